@@ -1,0 +1,33 @@
+"""A PETSc solver for equations whose viscosity depends on the strain rate.
+
+    -snes_type python -snes_python_type petsc_auxflow.AuxFlow
+
+The method is due to Zampini, Boffi, Dovletov and Markowich. The names below and the module
+`petsc_auxflow.laws` are the public interface. They load on first use, so importing the
+package neither initialises PETSc nor imports Firedrake.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "AuxFlow": "snes",
+    "AuxFlowError": "errors",
+    "AuxFlowTS": "ts",
+    "PCSchur": "schur",
+    "PCViscousMass": "frontends.firedrake.mass",
+    "attach": "frontends",
+    "preset": "presets",
+}
+# PCViscousMass is left out, so that `import *` works without Firedrake.
+__all__ = ["AuxFlow", "AuxFlowError", "AuxFlowTS", "PCSchur", "attach", "laws", "preset"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "laws":
+        return importlib.import_module(".laws", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,0 +1,24 @@
+"""The two ways to fail: misuse is an error, and a numerical failure is a diverged reason."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class AuxFlowError(ValueError):
+    """Bad input. It is raised on every rank, and its message names the cause."""
+
+
+class Diverged(Exception):
+    """Ends a solve, on every rank. The plug-ins turn it into a converged reason."""
+
+    def __init__(self, reason: str, cause: str) -> None:
+        super().__init__(cause)
+        self.reason = reason
+        """The name of a `SNES.ConvergedReason`."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence with the nearest known word, or with all of them if none is near."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(known)}."

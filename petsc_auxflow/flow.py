@@ -1,0 +1,236 @@
+"""The state of an iteration, and the few operations from which every scheme is built."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .errors import Diverged
+from .frontends.protocol import Problem, Strain, Tangent
+from .numerics import Array
+from .runtime import event
+from .schur import PCSchur
+
+_KSP_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIV")}
+
+
+@dataclass(frozen=True)
+class Step:
+    """A solved linearisation. The flux σ = (m0 + k g:e) g + m e is in equilibrium."""
+
+    tangent: Tangent
+    m0: Array
+    """The viscosity in the right-hand side."""
+    strain: Strain
+    dc: Array
+    """2 g:e, the change of c for an infinite time step."""
+    stiffness: float
+    """δu·Sδu for the terms that are not lifted."""
+
+
+@dataclass(frozen=True)
+class Flux:
+    """What is kept of the last equilibrium flux σ: no tensor is stored."""
+
+    norm: Array
+    """|σ|"""
+    power: Array
+    """σ : Du, at the present u."""
+
+
+class _PointBlocks:
+    """The row M δc - 2 M Du:Dδu = 0. Its residual is zero, as c is updated before each solve."""
+
+    def __init__(self, problem: Problem, x: PETSc.Vec) -> None:
+        self._problem, self._x = problem, x
+
+    def eliminate(self, r_c: None, r_u: PETSc.Vec, transpose: bool) -> PETSc.Vec:
+        return r_u
+
+    def recover(self, r_c: None, u: PETSc.Vec, transpose: bool) -> Array:
+        self.strain = self._problem.measure(self._x, u)
+        return 2 * self.strain.b
+
+
+class Flow:
+    """The iterate x, its residual f and strain q, the auxiliary variable c, and the flux."""
+
+    snes: PETSc.SNES
+    x: PETSc.Vec
+    q: Array
+    c: Array
+
+    def __init__(self, problem: Problem, x: PETSc.Vec) -> None:
+        self.problem = problem
+        self.comm = x.comm.tompi4py()
+        self.f, self.d, self.rhs, self.trial, self.work = (x.duplicate() for _ in range(5))
+        self.fnorm = self.step_norm = 0.0
+        self.flux: Flux | None = None
+        self.damping = 0.0
+        """The λ of the last step; zero if that step was rejected."""
+        self.linear_solves = self.linear_iterations = self._failures = 0
+        self.linear_residual = 0.0
+        self.track_linear_residual = False
+        self.operator: PETSc.Mat | None = None
+
+    @contextmanager
+    def working_on(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[None]:
+        """Lend the flow a SNES. Keeping it would tie a cycle that PETSc cannot collect."""
+        self.snes, self.x = snes, x
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.problem.finish(x)
+            del self.snes, self.x
+
+    def begin(self) -> None:
+        """Start a solve from x."""
+        self.problem.begin(self.snes, self.x)
+        self.linear_solves = self.linear_iterations = self._failures = 0
+        self.damping = self.step_norm = 0.0
+        self._verified = False
+        self.flux = None
+        self.c = self.q = self.problem.measure(self.x).q
+        self.fnorm = self.residual(self.x, self.f, self.q)
+
+    def total(self, *values: float) -> Array:
+        """Sum numbers over the ranks, in one reduction."""
+        result = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result)
+        return result
+
+    def integral(self, *densities: Array) -> Array:
+        """Integrate point values over the domain."""
+        return self.total(*(self.problem.weights @ density for density in densities))
+
+    def means(self, values: Array, weights: Array | None = None) -> Array:
+        """Return the weighted mean over each term."""
+        w = self.problem.weights if weights is None else self.problem.weights * weights
+        parts = self.problem.law.slices
+        sums = self.total(*(w[s] @ values[s] for s in parts), *(w[s].sum() for s in parts))
+        top, bottom = np.split(sums, 2)
+        return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
+
+    def spread(self, values: Array) -> Array:
+        """Turn one value for each term into one for each point."""
+        return np.repeat(values, [s.stop - s.start for s in self.problem.law.slices])
+
+    def residual(self, x: PETSc.Vec, out: PETSc.Vec, q: Array) -> float:
+        """Evaluate the user's residual, or its limit where the law is 0/0 at rest."""
+        self.snes.computeFunction(x, out)
+        norm = robust_norm(out)
+        if not np.isfinite(norm) and self.problem.law.slices:
+            m = self.problem.law.mu(q)
+            m[(q == 0) & ~np.isfinite(m)] = 0
+            self.frozen_residual(x, m, out)
+            norm = robust_norm(out)
+        return norm
+
+    def frozen_residual(self, x: PETSc.Vec, m: Array, out: PETSc.Vec) -> None:
+        """Evaluate the residual with the viscosity m."""
+        self.problem.freeze(Tangent(m, np.zeros_like(m), self.q), self.q)
+        self.problem.frozen_residual(self.snes, x, out)
+
+    def solve(self, tangent: Tangent, m0: Array, residual: PETSc.Vec | None) -> Step:
+        """Solve S d = -residual. None stands for the residual with the tangent's viscosity."""
+        problem, ksp = self.problem, self.snes.getKSP()
+        problem.freeze(tangent, self.q)
+        if residual is None:
+            problem.frozen_residual(self.snes, self.x, self.rhs)
+        else:
+            residual.copy(self.rhs)
+        self.rhs.scale(-1)
+        blocks = _PointBlocks(problem, self.x)
+        with problem.complement(self.snes, self.x) as (self.operator, pmat):
+            ksp.setOperators(self.operator, pmat)
+            dc = PCSchur(ksp).solve(blocks, None, self.rhs, self.d)
+        self.linear_solves += 1
+        self.linear_iterations += ksp.getIterationNumber()
+        self._check(ksp)
+        if self.track_linear_residual:
+            self.operator.mult(self.d, self.work)
+            self.work.axpy(-1, self.rhs)
+            self.linear_residual = self.work.norm()
+        return Step(tangent, m0, blocks.strain, dc, self._other_stiffness(tangent, blocks.strain))
+
+    def propose(self, damping: float, others: float | None = None) -> PETSc.Vec:
+        """Return x + λd. Fields that are not lifted may have a λ of their own."""
+        if others is None or others == damping:
+            self.trial.waxpy(damping, self.d, self.x)
+        else:
+            factor = np.where(self.problem.lifted, damping, others)
+            self.trial.array_w[:] = self.x.array_r + factor * self.d.array_r
+        return self.trial
+
+    def attempt(
+        self, step: Step, damping: float, others: float | None = None
+    ) -> tuple[float, Strain]:
+        """Evaluate a proposal, and return its residual norm and strain for `accept`."""
+        trial = self.propose(damping, others)
+        strain = self.problem.measure(trial, self.d)
+        return self.residual(trial, self.work, strain.q), strain
+
+    def accept(self, step: Step, damping: float, fnorm: float, strain: Strain) -> None:
+        """Move to the proposal that was evaluated last."""
+        if not np.isfinite(fnorm):
+            self.problem.measure(self.x)
+            raise Diverged(
+                "DIVERGED_FUNCTION_NANORINF", "the residual is NaN or infinite after a step"
+            )
+        self.trial.copy(self.x)
+        self.f, self.work = self.work, self.f
+        if not self._verified:
+            self.problem.verify(self.snes, self.x, self.f)
+            self._verified = True
+        with event("AuxFlowPoints"):
+            (q, b, r), m = step.strain, step.tangent.m
+            a = step.m0 + step.tangent.k * b
+            # g:g_new, from whichever end is nearer rest: the other end would cancel.
+            overlap = np.where(strain.q < q, strain.q - damping * strain.b, q + damping * b)
+            along = a * np.sqrt(q)
+            across = m * np.sqrt(r)
+            cosine = np.nan_to_num(b / np.sqrt(q) / np.sqrt(r), posinf=0, neginf=0).clip(-1, 1)
+            norm = np.hypot(along + across * cosine, across * np.sqrt(1 - cosine**2))
+            self.flux = Flux(norm, a * overlap + m * strain.b)
+        self.q, self.fnorm, self.damping = strain.q, fnorm, damping
+
+    def advance(self, step: Step, damping: float = 1.0, others: float | None = None) -> None:
+        """Move to x + λd."""
+        self.accept(step, damping, *self.attempt(step, damping, others))
+
+    def _check(self, ksp: PETSc.KSP) -> None:
+        reason = ksp.getConvergedReason()
+        self._failures += reason < 0
+        self.step_norm = robust_norm(self.d)
+        if reason < 0 and 0 <= self.snes.getMaxKSPFailures() <= self._failures:
+            name = _KSP_REASONS.get(reason, str(reason))
+            raise Diverged("DIVERGED_LINEAR_SOLVE", f"the linear solver failed with {name}")
+        if not np.isfinite(self.step_norm):
+            raise Diverged("DIVERGED_LINEAR_SOLVE", "the linear solver returned NaN or infinity")
+
+    def _other_stiffness(self, tangent: Tangent, strain: Strain) -> float:
+        if self.problem.traits.pure or not self.problem.law.slices:
+            return 0.0
+        assert self.operator is not None
+        self.trial.array_w[:] = self.d.array_r * self.problem.lifted
+        self.operator.mult(self.trial, self.work)
+        whole, viscous = self.total(
+            self.problem.sign * (self.trial.array_r @ self.work.array_r),
+            self.problem.weights @ (tangent.m * strain.r + tangent.k * strain.b * strain.b),
+        )
+        return whole - viscous if whole - viscous > 1e-10 * viscous else 0.0
+
+
+def robust_norm(v: PETSc.Vec) -> float:
+    """Return the 2-norm, also where the squares of the entries overflow or underflow."""
+    norm = v.norm()
+    if norm == np.inf or norm < 1e-140:
+        largest = v.norm(PETSc.NormType.INFINITY)
+        if 0 < largest < np.inf:
+            scaled = v.array_r / largest
+            return largest * np.sqrt(v.comm.tompi4py().allreduce(scaled @ scaled))
+    return norm

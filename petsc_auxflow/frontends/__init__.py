@@ -1,0 +1,88 @@
+"""Front ends turn a user's problem into the `Problem` that the schemes work on."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from petsc4py import PETSc
+
+from ..errors import AuxFlowError
+from ..laws import Law
+
+if TYPE_CHECKING:
+    from ..options import Settings
+    from .protocol import Problem
+
+
+def attach(
+    solver: PETSc.SNES | PETSc.TS,
+    problem: Any = None,
+    *,
+    strain: PETSc.Mat | None = None,
+    weights: PETSc.Vec | None = None,
+    law: Law | Callable[[Any], Any] | None = None,
+    dirichlet: PETSc.IS | None = None,
+    offset: PETSc.Vec | None = None,
+    other: PETSc.Mat | Callable[[PETSc.Vec], PETSc.Mat] | None = None,
+    mass: PETSc.Mat | None = None,
+    udot: Any = None,
+) -> None:
+    """Tell a SNES or a TS the structure of its residual.
+
+    With plain PETSc, the residual on the rows that are not `dirichlet` must be
+
+        F(x) = strainᵀ diag(weights mu(|g|²)) g + other terms,   g = strain x + offset,
+
+    where `strain` has one group of consecutive rows for each entry of `weights`. `other` is
+    the derivative of the other terms, or a function that returns it at x. In a TS, `mass`
+    is the derivative with respect to the time derivative.
+
+    A Firedrake solver needs none of this. Pass one as `problem` to lend its form to a TS,
+    with `udot`, the Function that holds the time derivative, if the form has one.
+    """
+    snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
+    given = {"strain": strain, "weights": weights, "law": law, "dirichlet": dirichlet}
+    given |= {"offset": offset, "other": other, "mass": mass, "problem": problem, "udot": udot}
+    if problem is not None and not hasattr(problem, "snes"):
+        raise AuxFlowError("attach: problem must be a Firedrake NonlinearVariationalSolver.")
+    for name, value in given.items():
+        composed = isinstance(value, PETSc.Object)
+        if value is not None:
+            snes.compose(f"auxflow_{name}", value if composed else None)
+            snes.setAttr(f"auxflow_{name}", None if composed else value)
+
+
+def attached(snes: PETSc.SNES, name: str) -> Any:
+    """Return what `attach`, or PetscObjectCompose in C, has put on a SNES, or None."""
+    value = snes.getAttr(f"auxflow_{name}")
+    return value if value is not None else snes.query(f"auxflow_{name}") or None
+
+
+def problem_for(snes: PETSc.SNES, settings: "Settings", known: "Problem | None") -> "Problem":
+    """Choose the front end for a SNES. `known` is returned if it still describes the SNES."""
+    if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
+        from .firedrake.stage import StageProblem
+
+        return known if isinstance(known, StageProblem) else StageProblem(solver, snes, settings)
+    if attached(snes, "strain") is None and "firedrake" in sys.modules:
+        from .firedrake.problem import firedrake_problem
+
+        if (problem := firedrake_problem(snes, settings, known)) is not None:
+            return problem
+    if attached(snes, "strain") is None and attached(snes, "weights") is None:
+        from .opaque import OpaqueProblem
+
+        if not settings.fallback:
+            raise AuxFlowError(
+                "AuxFlow found neither a Firedrake form nor a strain operator on this SNES. Call "
+                'petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" '
+                'and "auxflow_weights" in C, or pass -snes_auxflow_fallback to use Newton.'
+            )
+        return known if isinstance(known, OpaqueProblem) else OpaqueProblem("no strain operator")
+    from .matrices.problem import MatrixProblem
+
+    return (
+        known
+        if isinstance(known, MatrixProblem) and known.fits(snes)
+        else MatrixProblem(snes, settings)
+    )

@@ -1,0 +1,63 @@
+"""Work out what the terms that are not lifted allow: an exact line search, an energy, a gap."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import ufl
+
+from ..protocol import Traits
+from .algebra import Probe, monomials
+from .detect import Structure
+from .points import field_of
+from .scalarise import Expr, atoms, terminal
+
+
+def lifted_fields(structure: Structure) -> set[int]:
+    """Return the numbers of the fields that the lifted invariants depend on."""
+    return {field_of(atom) for term in structure.terms for atom in term.invariant.strains}
+
+
+def _bilinear_part(structure: Structure, integrand: Expr) -> dict[tuple[Expr, Expr], Expr]:
+    """Return the coefficient of each product of a test atom and an atom of the unknown."""
+    invariants, leaves = structure.invariants, atoms(integrand)
+    tests = [a for a in leaves if invariants.test_degree(a)]
+    terms = monomials(integrand, tests + [a for a in leaves if invariants.degree(a)])
+    return {(xs[0], xs[1]): value for (xs, _), value in terms.items() if len(xs) == 2}
+
+
+def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
+    """Classify the rest of a form."""
+    degree, lifted = structure.invariants.degree, lifted_fields(structure)
+    if any(degree(integral.integrand()) > 1 for integral in structure.rest) or any(
+        degree(term.mu) or not term.variational for term in structure.terms
+    ):
+        return Traits()
+    probe = Probe(1)
+    matrix: dict[tuple[Any, Expr, Expr], float] = defaultdict(float)
+    for integral in structure.rest:
+        region = integral.integral_type(), integral.subdomain_id()
+        for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
+            inside = field_of(test) in lifted, field_of(trial) in lifted
+            if not any(inside):
+                return Traits(linear=True)
+            if all(inside):
+                matrix[region, ufl.replace(test, {v: u}), trial] += probe(value)
+    symmetric = all(
+        math.isclose(value, matrix.get((region, b, a), 0.0), rel_tol=1e-9)
+        for (region, a, b), value in matrix.items()
+    )
+    return Traits(linear=True, symmetric=symmetric, pure=not matrix)
+
+
+def constraint_scale(structure: Structure) -> Expr:
+    """Return a b for the terms a p div v + b q div u, which sets the pressure's Schur complement."""
+    lifted, factors = lifted_fields(structure), {}
+    for integral in (i for i in structure.rest if i.integral_type() == "cell"):
+        for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
+            row, column = field_of(test) in lifted, field_of(trial) in lifted
+            orders = terminal(test)[2], terminal(trial)[2]
+            if row != column and sum(orders) == 1 and not structure.invariants.degree(value):
+                by_parts = orders[row] == 1
+                factors[row] = -value if by_parts else value
+    return math.prod(factors.values()) if len(factors) == 2 else ufl.as_ufl(1)

@@ -1,0 +1,148 @@
+"""Every use of Firedrake's private names, so that a new release breaks one module at most."""
+
+import importlib.metadata
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake import dmhooks
+from firedrake.assemble import get_assembler
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from tsfc.driver import preprocess_parameters
+from tsfc.kernel_interface.common import set_quad_rule
+
+from ...runtime import check_version
+
+check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
+
+
+class UserContext:
+    """The problem, callbacks and matrices of the Firedrake solver that owns a SNES."""
+
+    def __init__(self, context: Any) -> None:
+        self.native = context
+        self.problem = context._problem
+        self.u = context._x
+        self.appctx = context.appctx
+        dirichlet = all(isinstance(bc, firedrake.DirichletBC) for bc in self.problem.bcs)
+        self.has_plain_rows = dirichlet and context._post_function_callback is None
+        """Whether the form and Dirichlet values are all there is to the residual."""
+
+    def with_residual(self, F: Any) -> "UserContext":
+        """Return the context of the same problem with another residual."""
+        problem = firedrake.NonlinearVariationalProblem(
+            F,
+            self.u,
+            self.problem.bcs,
+            form_compiler_parameters=self.problem.form_compiler_parameters,
+        )
+        return UserContext(_twin(self.native, problem, self.appctx))
+
+    def dirichlet_rows(self) -> NDArray[np.bool_]:
+        """Mark the owned unknowns that have Dirichlet values."""
+        marker = firedrake.Function(self.u.function_space())
+        with marker.dat.vec_wo as v:
+            v.set(1)
+        for bc in self.problem.dirichlet_bcs():
+            bc.zero(marker)
+        with marker.dat.vec_ro as v:
+            return v.array_r == 0
+
+    @classmethod
+    def of(cls, dm: PETSc.DM) -> "UserContext | None":
+        """Return the context on a DM, if Firedrake has put one there."""
+        context = dmhooks.get_appctx(dm) if dm else None
+        return cls(context) if hasattr(context, "_problem") else None
+
+
+def _twin(context: Any, problem: Any, appctx: dict[str, Any]) -> Any:
+    twin = context.reconstruct(problem=problem, appctx=appctx)
+    for name in ("_nullspace", "_nullspace_T", "_near_nullspace"):
+        setattr(twin, name, getattr(context, name))
+    return twin
+
+
+class LiftedContext:
+    """A twin of the user's context, with the frozen residual and the Schur complement as forms.
+
+    While it is on the DM, Firedrake's own callbacks evaluate those, and fieldsplit, multigrid
+    and AssembledPC derive their operators from them.
+    """
+
+    def __init__(self, user: UserContext, F: Any, S: Any, Sp: Any, appctx: dict[str, Any]) -> None:
+        original = user.problem
+        problem = firedrake.NonlinearVariationalProblem(
+            F,
+            user.u,
+            bcs=original.bcs,
+            J=S,
+            Jp=Sp,
+            form_compiler_parameters=original.form_compiler_parameters,
+        )
+        self._native = native = _twin(user.native, problem, appctx)
+        # Assembled matrices are shared. A matrix-free one is its form, so it cannot be.
+        if not native.matfree:
+            native._jac = user.native._jac
+        if native.Jp is not None and not native.pmatfree:
+            native._pjac = user.native._pjac
+        self._dms = [problem.dm]
+        forms = [form for form in (F, S, Sp) if form is not None]
+        for coefficient in (c for form in forms for c in form.coefficients()):
+            if (dm := coefficient.function_space().dm) not in self._dms:
+                self._dms.append(dm)
+
+    @property
+    def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The complement and its preconditioning matrix."""
+        return self._native._jac.petscmat, self._native._pjac.petscmat
+
+    def inject_with(self, element: Any, inject: Any) -> None:
+        """Tell geometric multigrid how to coarsen the functions of an element."""
+        self._native.transfer_manager.native_transfers[element] = (None, None, inject)
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """Stand in for the user's context."""
+        with ExitStack() as stack:
+            stack.enter_context(dmhooks.add_hooks(self._dms[0], self, appctx=self._native))
+            for dm in self._dms[1:]:
+                if dmhooks.get_appctx(dm) is None:
+                    dmhooks.push_appctx(dm, self._native)
+                    stack.callback(dmhooks.pop_appctx, dm, self._native)
+            yield
+
+
+@contextmanager
+def activated(solver: Any) -> Iterator[PETSc.SNES]:
+    """Set up a Firedrake solver as its own solve does, and lend its SNES."""
+    context, dm = solver._ctx, solver.snes.getDM()
+    context.set_function(solver.snes)
+    context.set_jacobian(solver.snes)
+    with solver.inserted_options(), dmhooks.add_hooks(dm, solver, appctx=context):
+        yield solver.snes
+
+
+def assembler(form: Any, parameters: dict[str, Any] | None) -> Any:
+    """Return a reusable function that assembles a form into `tensor`."""
+    return get_assembler(form, form_compiler_parameters=parameters).assemble
+
+
+def cache_of(form: Any) -> dict[Any, Any]:
+    """Return a dictionary that lives as long as the form does."""
+    return getattr(form, "_cache", {})
+
+
+def compiler_settings(integral: Any, parameters: Any) -> dict[str, Any]:
+    """Return the form compiler's parameters for an integral, less those left to it."""
+    defaults = firedrake.parameters["form_compiler"].copy()
+    return preprocess_parameters({**defaults, **(parameters or {}), **integral.metadata()})
+
+
+def macro_rule(integral: Any, settings: dict[str, Any], functions: list[Any]) -> Any:
+    """Return the composite rule that the form compiler uses for functions on split cells."""
+    settings = dict(settings)
+    set_quad_rule(settings, integral.ufl_domain().ufl_cell(), integral.integral_type(), functions)
+    return settings["quadrature_rule"]

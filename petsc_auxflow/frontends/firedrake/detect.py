@@ -1,0 +1,183 @@
+"""Split a residual into viscous terms mu(q) B(u; v), which are lifted, and the rest."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake
+import ufl
+from ufl import classes as uc
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.domain_analysis import group_form_integrals
+
+from ...errors import AuxFlowError
+from .algebra import ONE, Degree, Monomial, collect, monomials, proportional
+from .evaluate import Program
+from .invariants import Invariant, Invariants, trace
+from .points import can_hold_points, with_explicit_degree
+from .scalarise import Expr, atoms, scalarise, substitute
+
+Flux = dict[tuple[Expr, Expr | None], Expr]
+"""The coefficients of B(u; v), by test atom and strain atom; None marks a known strain."""
+
+
+@dataclass
+class ViscousTerm:
+    """The part mu(c) B(u; v) of one integral, at c = q(u)."""
+
+    integral: Any
+    invariant: Invariant
+    mu: Expr
+    flux: Flux
+    variational: bool
+    """Whether B is half the derivative of q, so that the term has an energy."""
+
+
+@dataclass
+class Structure:
+    """What was found in a form."""
+
+    c: Expr
+    """The symbol that stands for the invariant in every viscosity."""
+    invariants: Invariants
+    terms: list[ViscousTerm] = field(default_factory=list)
+    rest: list[Any] = field(default_factory=list)
+    """The remaining integrals, scalarised."""
+
+
+def detect(form: Any, u: Expr, hints: dict[str, Any], parameters: Any) -> Structure:
+    """Analyse a residual. `hints` may name the invariants or the viscosities to be lifted."""
+    (v,) = form.arguments()
+    structure = Structure(firedrake.Constant(1.0, name="c"), Invariants(u))
+    form = expand_derivatives(form)
+    grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=False)
+    integrals = list(grouped.integrals())
+    integrands = [scalarise(integral.integrand()) for integral in integrals]
+    named = _named_invariants(structure.invariants, hints)
+    for i, integral in enumerate(integrals):
+        if not can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
+            continue
+        for invariant in structure.invariants.within(integrands[i]):
+            if named and invariant not in named:
+                continue
+            lifter = _Lifter(structure, invariant, u, v)
+            if (lifted := lifter.lift(integral, integrands[i])) is None:
+                continue
+            term, integrands[i] = lifted
+            for j, other in enumerate(integrals):
+                if invariant.of_gradient and _region(other) == _region(integral):
+                    integrands[j] = lifter.absorb_newtonian_part(term, integrands[j])
+            structure.terms.append(term)
+    structure.terms.sort(key=lambda term: not term.invariant.of_gradient)
+    structure.rest = [
+        with_explicit_degree(integral, parameters).reconstruct(integrand=integrand)
+        for integral, integrand in zip(integrals, integrands, strict=True)
+        if not isinstance(integrand, uc.Zero)
+    ]
+    return structure
+
+
+def _region(integral: Any) -> tuple[Any, ...]:
+    return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+
+
+def _named_invariants(invariants: Invariants, hints: dict[str, Any]) -> list[Invariant]:
+    named: list[Invariant] = []
+    for key, value in hints.items():
+        for expr in value if isinstance(value, list | tuple) else [value]:
+            if not isinstance(expr, uc.Expr) or expr.ufl_shape:
+                raise AuxFlowError(f'appctx["{key}"] must be a scalar UFL expression, or a list.')
+            if key == "auxflow_invariant":
+                found = list(filter(None, [invariants.declare(scalarise(expr))]))
+            else:
+                found = invariants.within(scalarise(expr))
+            if not found:
+                verb = "is" if key == "auxflow_invariant" else "holds"
+                raise AuxFlowError(f'appctx["{key}"] {verb} no quadratic form of the unknown.')
+            named += found
+    return named
+
+
+class _Lifter:
+    """Extracts the terms of one invariant from integrands."""
+
+    def __init__(self, structure: Structure, invariant: Invariant, u: Expr, v: Expr) -> None:
+        self._structure, self._invariant = structure, invariant
+        self._partner = {g: ufl.replace(g, {u: v}) for g in invariant.strains}
+        self._tests = set(self._partner.values())
+        self._gradient: Flux = {}  # half the derivative of q
+        for xs, value in invariant.table.items():
+            for i, g in enumerate(xs):
+                key = (self._partner[g], xs[1 - i] if len(xs) == 2 else None)
+                self._gradient[key] = self._gradient.get(key, 0) + value / 2
+
+    def lift(self, integral: Any, integrand: Expr) -> tuple[ViscousTerm, Expr] | None:
+        """Return the viscous term and the remaining integrand, if there is such a term."""
+        c, invariant = self._structure.c, self._invariant
+        marked = self._structure.invariants.replace(
+            integrand, lambda other, _: c if other is invariant else None
+        )
+        terms = self._expand(marked)
+        pieces = {f: flux for f, flux in self._pieces(terms).items() if f != ONE}
+        total: Flux = {}
+        for f, flux in pieces.items():
+            for key, value in flux.items():
+                total[key] = total.get(key, 0) + f * value
+        shape = self._gradient
+        if not proportional(total, shape):
+            # Stabilisation can hold the viscosity too; or the flux is not q's derivative.
+            if not any(proportional(flux, shape) for flux in pieces.values()):
+                simple = [f for f in pieces.values() if self._has_known_direction(f)]
+                if not simple:
+                    return None
+                scale = trace(invariant.table) / self._trace(simple[0])
+                shape = {key: scale * value for key, value in simple[0].items()}
+            pieces = {f: flux for f, flux in pieces.items() if proportional(flux, shape)}
+        mu = sum(f * (self._trace(flux) / self._trace(shape)) for f, flux in pieces.items())
+        # A polynomial in |u|² is a smooth reaction term, often not monotone: Newton's business.
+        if not Program(mu, c).supported or (not invariant.of_gradient and Degree(c)(mu) < math.inf):
+            return None
+        rest = {k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k)}
+        term = ViscousTerm(integral, invariant, mu, shape, shape is self._gradient)
+        return term, substitute(collect(rest), {c: invariant.expr})
+
+    def absorb_newtonian_part(self, term: ViscousTerm, integrand: Expr) -> Expr:
+        """Move a multiple of B that is written as a term of its own into the viscosity."""
+        terms = self._expand(integrand)
+        flux = {
+            k: value for k, value in self._pieces(terms).get(ONE, {}).items() if k[1] is not None
+        }
+        if not proportional(flux, {k: value for k, value in term.flux.items() if k[1] is not None}):
+            return integrand
+        newtonian = self._trace(flux) / self._trace(term.flux)
+        term.mu += newtonian
+        rest = collect({k: value for k, value in terms.items() if self._key(k) not in flux})
+        return rest - newtonian * sum(value * v for (v, g), value in term.flux.items() if g is None)
+
+    def _expand(self, integrand: Expr) -> dict[Monomial, Expr]:
+        tests = [a for a in atoms(integrand) if self._structure.invariants.test_degree(a)]
+        return monomials(integrand, [*tests, *self._invariant.strains], self._structure.c)
+
+    def _key(self, monomial: Monomial) -> tuple[Expr, Expr | None] | None:
+        """Return the place of a monomial in a flux, or None if it has none."""
+        xs = monomial[0]
+        if len(xs) in (1, 2) and xs[0] in self._tests:
+            return xs[0], xs[1] if len(xs) == 2 else None
+        return None
+
+    def _pieces(self, terms: dict[Monomial, Expr]) -> dict[Expr, Flux]:
+        """Group the monomials that could belong to a flux by their factor in c."""
+        pieces: dict[Expr, Flux] = {}
+        for monomial, value in terms.items():
+            if key := self._key(monomial):
+                pieces.setdefault(monomial[1], {})[key] = value
+        return {f: flux for f, flux in pieces.items() if self._trace(flux) != 0}
+
+    def _trace(self, flux: Flux) -> Expr:
+        return sum((flux.get((v, g), 0) for g, v in self._partner.items()), uc.Zero())
+
+    def _has_known_direction(self, flux: Flux) -> bool:
+        """Tell whether the unknown does no more than scale the coefficients of a flux."""
+        degree = self._structure.invariants.degree
+        unknowns = {a: ONE for value in flux.values() for a in atoms(value) if degree(a)}
+        return proportional(flux, {k: substitute(value, unknowns) for k, value in flux.items()})

@@ -1,0 +1,128 @@
+"""Evaluate a scalarised UFL expression with NumPy, so that a law needs no compiled kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake
+import numpy as np
+from ufl import classes as uc
+
+from ...numerics.dual import Dual, where
+from .scalarise import Expr, is_number, nodes, operands, terminal
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    if isinstance(x, Dual):
+        return Dual(erf(x.value), 2 / np.sqrt(np.pi) * np.exp(-(x.value**2)) * x.slope)
+    return erf(x)
+
+
+_NUMPY: dict[type, Callable[..., Any]] = {
+    uc.Sum: np.add,
+    uc.Product: np.multiply,
+    uc.Division: np.divide,
+    uc.Power: np.power,
+    uc.Abs: np.absolute,
+    uc.MinValue: np.minimum,
+    uc.MaxValue: np.maximum,
+    uc.Conditional: where,
+    uc.LT: np.less,
+    uc.LE: np.less_equal,
+    uc.GT: np.greater,
+    uc.GE: np.greater_equal,
+    uc.EQ: np.equal,
+    uc.NE: np.not_equal,
+    uc.AndCondition: np.logical_and,
+    uc.OrCondition: np.logical_or,
+    uc.NotCondition: np.logical_not,
+    uc.Sqrt: np.sqrt,
+    uc.Exp: np.exp,
+    uc.Ln: np.log,
+    uc.Sin: np.sin,
+    uc.Cos: np.cos,
+    uc.Tan: np.tan,
+    uc.Sinh: np.sinh,
+    uc.Cosh: np.cosh,
+    uc.Tanh: np.tanh,
+    uc.Asin: np.arcsin,
+    uc.Acos: np.arccos,
+    uc.Atan: np.arctan,
+    uc.Atan2: np.arctan2,
+    uc.Erf: _erf,
+}
+
+
+def is_uniform(atom: Expr) -> bool:
+    """Tell whether an atom has one value everywhere: a number, a Constant or a Real Function."""
+    source = terminal(atom)[0]
+    if isinstance(source, firedrake.Function):
+        return source.ufl_element().family() == "Real"
+    return is_number(atom) or isinstance(source, firedrake.Constant)
+
+
+def present_value(atom: Expr) -> float:
+    """Return the value that a uniform atom has now."""
+    if is_number(atom):
+        return float(atom)
+    source, component, _ = terminal(atom)
+    return float(source.dat.data_ro.reshape(source.ufl_shape)[component].real)
+
+
+class Program:
+    """An expression as a list of NumPy calls.
+
+    The largest subexpressions that are free of `variable` and vary in space become `fields`,
+    which the caller supplies at its points. Constants are read by `refresh`.
+    """
+
+    def __init__(self, expr: Expr, variable: Expr) -> None:
+        order = nodes(expr)
+        varying, local = {variable}, set()
+        for node in order:
+            children = operands(node)
+            if any(child in varying for child in children):
+                varying.add(node)
+            elif any(c in local for c in children) if children else not is_uniform(node):
+                local.add(node)
+        local -= varying
+        self.fields: list[Expr] = []
+        self._uniform: list[tuple[int, Expr]] = []
+        self._field_slots: list[int] = []
+        self._calls: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self.supported = True
+        """False if the expression uses a function that NumPy cannot differentiate."""
+        slots = {variable: 0}
+
+        def compile_node(node: Expr) -> int:
+            if node in slots:
+                return slots[node]
+            slot = slots[node] = len(slots)
+            if node in local and not isinstance(node, uc.Condition):
+                self.fields.append(node)
+                self._field_slots.append(slot)
+            elif not operands(node):
+                self._uniform.append((slot, node))
+            elif type(node) in _NUMPY:
+                arguments = [compile_node(child) for child in operands(node)]
+                self._calls.append((slot, _NUMPY[type(node)], arguments))
+            else:
+                self.supported = False
+            return slot
+
+        self._result = compile_node(expr)
+        self._values: list[Any] = [None] * len(slots)
+
+    def refresh(self) -> None:
+        """Read the present values of the Constants."""
+        for slot, atom in self._uniform:
+            self._values[slot] = present_value(atom)
+
+    def __call__(self, x: Any, fields: list[Any]) -> Any:
+        values = [x, *self._values[1:]]
+        for slot, field in zip(self._field_slots, fields, strict=True):
+            values[slot] = field
+        for slot, function, arguments in self._calls:
+            values[slot] = function(*(values[i] for i in arguments))
+        return values[self._result]

@@ -1,0 +1,120 @@
+"""Build the frozen residual and the Schur complement as UFL forms."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import ufl
+from ufl import classes as uc
+from ufl.algorithms import expand_derivatives
+
+from .classify import lifted_fields, traits_of
+from .detect import Structure
+from .evaluate import Program
+from .invariants import Invariant
+from .points import field_of, quadrature_of, with_explicit_degree
+from .scalarise import Expr, scalarise, substitute
+from .site import Site, differentiate, region_of
+
+
+class Lifting:
+    """A form with its viscosities replaced by point values m and k.
+
+    Invariants that stay in the other terms are differentiated as Newton would, except below
+    a floor, where the law may be singular: there they are lagged. In a cold start, they are
+    replaced by the starting c altogether.
+    """
+
+    def __init__(self, structure: Structure, form: Any, u: Expr, parameters: Any) -> None:
+        self.structure, self.u, self._parameters = structure, u, parameters
+        (self.test,) = form.arguments()
+        self.du = firedrake.Function(u.function_space(), name="du")
+        self.floors = {of_gradient: firedrake.Constant(1e-200) for of_gradient in (True, False)}
+        self.warm = firedrake.Constant(1.0)
+        self.guarded = False
+        """Whether any form uses the floors."""
+        self.fields = lifted_fields(structure)
+        self.traits = traits_of(structure, u, self.test)
+        self.sites = []
+        for term in structure.terms:
+            rule = quadrature_of(
+                form, field_of(term.invariant.strains[0]), term.integral, parameters
+            )
+            term.mu = self.guard(term.mu)
+            law = Program(term.mu, structure.c)
+            self.sites.append(Site(term, law, rule, u, self.du, parameters))
+
+    def guard(self, expr: Expr, known: dict[Invariant, Expr] | None = None) -> Expr:
+        """Keep the invariants of a scalarised expression from zero, or replace `known` ones."""
+
+        def replacement(invariant: Invariant, nested: bool) -> Expr | None:
+            if known and invariant in known:
+                return known[invariant]
+            if not (nested or invariant.of_gradient):
+                return None
+            self.guarded = True
+            floor = self.floors[invariant.of_gradient]
+            return ufl.conditional(self.warm * invariant.expr > floor, invariant.expr, floor)
+
+        return self.structure.invariants.replace(expr, replacement)
+
+    @cached_property
+    def rest(self) -> Any:
+        """The terms that are not lifted."""
+        return ufl.Form([_ungrouped(i, self.guard(i.integrand())) for i in self.structure.rest])
+
+    @cached_property
+    def residual(self) -> Any:
+        """The residual with the viscosity m."""
+        return sum(
+            (site.integrate(site.m * site.flux(self.test)) for site in self.sites), self.rest
+        )
+
+    @cached_property
+    def complement(self) -> Any:
+        """The Schur complement."""
+        trial = firedrake.TrialFunction(self.u.function_space())
+        degree = self.structure.invariants.degree
+        form = ufl.Form([i for i in self.rest.integrals() if degree(i.integrand())])
+        if not form.empty():
+            form = expand_derivatives(ufl.derivative(form, self.u, trial))
+        for site in self.sites:
+            integrand = site.complement(self.test, trial)
+            if degree(site.term.mu):  # the law depends on a pressure or a temperature as well
+                mu = substitute(site.term.mu, {self.structure.c: site.c})
+                integrand += self.warm * differentiate(mu, self.u, trial) * site.flux(self.test)
+            form += site.integrate(integrand)
+        return form
+
+    def preconditioner(self, form: Any) -> Any:
+        """Return the user's Jp with its viscosities taken at the same c as the complement's."""
+        if not isinstance(form, ufl.Form):
+            return form
+        result = ufl.Form([])
+        for integral in expand_derivatives(form).integrals():
+            integrand = scalarise(integral.integrand())
+            present = self.structure.invariants.within(integrand)
+            sites = [s for s in self.sites if s.term.invariant in present and s.covers(integral)]
+            integrand = self.guard(integrand, {s.term.invariant: s.c for s in sites[:1]})
+            if sites and sites[0].rule["quadrature_degree"] != 0:
+                result += sites[0].integrate(integrand)
+            else:
+                integral = with_explicit_degree(integral, self._parameters)
+                result += ufl.Form([integral.reconstruct(integrand=integrand)])
+        return result
+
+    def application_context(self, appctx: dict[str, Any]) -> dict[str, Any]:
+        """Return the user's appctx with viscosities, such as MassInvPC's, made safe at rest."""
+        result = dict(appctx)
+        for key, value in appctx.items():
+            if (
+                isinstance(value, uc.Operator)
+                and not value.ufl_shape
+                and not key.startswith("auxflow")
+            ):
+                result[key] = self.guard(scalarise(value))
+        return result
+
+
+def _ungrouped(integral: Any, integrand: Expr) -> Any:
+    return integral.reconstruct(integrand=integrand, subdomain_id=region_of(integral))

@@ -1,0 +1,55 @@
+"""What multigrid needs beyond the matrix: coarse point values, and rigid-body modes."""
+
+from typing import Any
+
+import firedrake
+from petsc4py import PETSc
+
+
+def add_rigid_body_modes(matrix: PETSc.Mat, u: Any, fields: set[int]) -> None:
+    """Give each lifted velocity field its near-null space, unless the user has done so."""
+    whole = u.function_space()
+    for field in fields:
+        space, rows = whole[field], whole.dof_dset.field_ises[field]
+        given = rows.query("nearnullspace") if len(whole) > 1 else matrix.getNearNullSpace()
+        dimension = space.mesh().geometric_dimension
+        if (
+            given
+            or space.block_size != dimension
+            or space.value_shape != (dimension,)
+            or dimension < 2
+        ):
+            continue
+        if not space.finat_element.has_pointwise_dual_basis:
+            continue
+        points = firedrake.Function(space.collapse())
+        with points.interpolate(firedrake.SpatialCoordinate(space.mesh())).dat.vec_ro as v:
+            modes = PETSc.NullSpace().createRigidBody(v)
+        if len(whole) > 1:
+            rows.compose("nearnullspace", modes)
+        else:
+            matrix.setNearNullSpace(modes)
+
+
+class CellAverages:
+    """Gives every point of a coarse cell the mean of the values in its fine cells.
+
+    A mean of positive definite coefficients is positive definite, so every level is.
+    """
+
+    def __init__(self) -> None:
+        self._work: dict[Any, Any] = {}
+
+    def __call__(self, fine: Any, coarse: Any) -> None:
+        fine_means, coarse_means = self._means(fine), self._means(coarse)
+        cells = fine_means.dat.data_wo
+        cells[:] = fine.dat.data_ro.reshape(cells.size, -1).mean(axis=1) if cells.size else 0
+        firedrake.inject(fine_means, coarse_means)
+        if cells := coarse_means.dat.data_ro.size:
+            coarse.dat.data_wo.reshape(cells, -1)[:] = coarse_means.dat.data_ro[:, None]
+
+    def _means(self, function: Any) -> Any:
+        mesh = function.function_space().mesh()
+        if mesh not in self._work:
+            self._work[mesh] = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
+        return self._work[mesh]

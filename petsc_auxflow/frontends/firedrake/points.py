@@ -1,0 +1,111 @@
+"""The quadrature rule of a user's integral, and spaces with one value at each of its points."""
+
+from typing import Any
+
+import finat.ufl
+import firedrake
+from firedrake.formmanipulation import split_form
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+from ufl.algorithms.domain_analysis import group_form_integrals
+
+from .context import compiler_settings, macro_rule
+from .evaluate import is_uniform
+from .scalarise import Expr, atoms, terminal
+
+
+def field_of(atom: Expr) -> int:
+    """Return the number of the field, in a mixed space, that an atom belongs to."""
+    source, component, _ = terminal(atom)
+    space, position = source.function_space(), component[0] if component else 0
+    for number, subspace in enumerate(space if len(space) > 1 else []):
+        position -= subspace.value_size
+        if position < 0:
+            return number
+    return 0
+
+
+def with_explicit_degree(integral: Any, parameters: Any) -> Any:
+    """Write into an integral the quadrature degree that the form compiler would give it.
+
+    Otherwise it would adopt that of any point values which share its kernel.
+    """
+    settings, integrand = compiler_settings(integral, parameters), integral.integrand()
+    degree = estimate_total_polynomial_degree(integrand)
+    if "max_quadrature_degree" in settings and not isinstance(degree, tuple):
+        degree = min(degree, settings["max_quadrature_degree"])
+    for function in extract_coefficients(integrand):
+        if function.ufl_element().family() == "Quadrature":
+            degree = function.ufl_element().degree()
+    degree = settings.get("quadrature_degree", degree)
+    return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+
+
+def quadrature_of(form: Any, field: int, integral: Any, parameters: Any) -> dict[str, Any]:
+    """Return, as metadata, the rule that Firedrake uses for an integral in one field's rows."""
+    rows = next(block for index, block in split_form(form) if index[0] in (field, None))
+    rows = expand_derivatives(rows)
+    for compiled in group_form_integrals(rows, rows.ufl_domains()).integrals():
+        same_kind = compiled.integral_type() == integral.integral_type()
+        overlaps = set(compiled.subdomain_id()) & set(integral.subdomain_id())
+        if same_kind and overlaps and compiled.metadata() == integral.metadata():
+            integral = compiled
+    settings = compiler_settings(with_explicit_degree(integral, parameters), parameters)
+    functions = [*rows.arguments(), *extract_coefficients(integral.integrand())]
+    # A lumped rule has points that cells share, so it could not hold a discontinuous c.
+    scheme = "canonical" if settings.get("quadrature_rule") == "canonical" else "default"
+    if any(_is_macro(space) for function in functions for space in function.function_space()):
+        scheme = macro_rule(integral, settings, functions)
+    return {"quadrature_degree": settings["quadrature_degree"], "quadrature_rule": scheme}
+
+
+def is_cellwise_constant(expressions: list[Expr], mesh: Any) -> bool:
+    """Tell whether one point in each cell integrates these expressions exactly."""
+    return mesh.is_piecewise_linear_simplex_domain() and all(
+        is_uniform(atom) or _is_constant_atom(atom) for expr in expressions for atom in atoms(expr)
+    )
+
+
+def can_hold_points(integral: Any) -> bool:
+    """Tell whether Firedrake has a space for the points of this kind of integral."""
+    kind = integral.integral_type()
+    if kind == "exterior_facet":
+        return integral.ufl_domain().ufl_cell().cellname not in ("interval", "hexahedron")
+    return kind in ("cell", "exterior_facet_bottom", "exterior_facet_top")
+
+
+def point_space(integral: Any, rule: dict[str, Any]) -> Any:
+    """Return the space of values at the points of a rule."""
+    mesh, kind = integral.ufl_domain(), integral.integral_type()
+    cell, degree, scheme = mesh.ufl_cell(), rule["quadrature_degree"], rule["quadrature_rule"]
+    if cell.cellname == "hexahedron":  # has no Quadrature element, but these nodes are Gauss points
+        element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
+    elif kind in ("cell", "exterior_facet"):
+        family = "Quadrature" if kind == "cell" else "Boundary Quadrature"
+        element = finat.ufl.FiniteElement(family, cell, degree, quad_scheme=scheme)
+    else:
+        base, column = cell.sub_cells
+        across = degree[0] if isinstance(degree, tuple) else degree
+        element = finat.ufl.TensorProductElement(
+            finat.ufl.FiniteElement("Quadrature", base, across, quad_scheme=scheme),
+            finat.ufl.FiniteElement("DG", column, 0),
+        )
+    return firedrake.FunctionSpace(mesh, element)
+
+
+def _is_macro(space: Any) -> bool:
+    return space.ufl_element().family() != "Real" and space.finat_element.complex.is_macrocell()
+
+
+def _is_constant_atom(atom: Expr) -> bool:
+    source, _, order = terminal(atom)
+    if not isinstance(source, firedrake.Function):
+        return False
+    space = source.function_space()[field_of(atom)]
+    element = space.ufl_element()
+    if element.family() == "Quadrature" or _is_macro(space):
+        return False
+    return element.embedded_superdegree <= order

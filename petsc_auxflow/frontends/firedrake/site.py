@@ -1,0 +1,126 @@
+"""One viscous term at its quadrature points: its strains, its law and its coefficients."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ...numerics import Array, Index
+from .context import assembler
+from .detect import ViscousTerm
+from .evaluate import Program
+from .points import is_cellwise_constant, point_space
+from .scalarise import Expr
+
+_AT_REST = 1e-200
+
+
+def differentiate(expr: Expr, u: Expr, direction: Expr) -> Expr:
+    """Return the derivative of an expression with respect to u in a direction."""
+    return expand_derivatives(ufl.derivative(expr, u, direction))
+
+
+class Site:
+    """Moves point values between NumPy and the kernels of one term."""
+
+    def __init__(
+        self,
+        term: ViscousTerm,
+        law: Program,
+        rule: dict[str, Any],
+        u: Expr,
+        du: Expr,
+        parameters: Any,
+    ) -> None:
+        self.term, self._law, self._u = term, law, u
+        self.on_cells = term.integral.integral_type() == "cell"
+        q, mesh = term.invariant.expr, term.integral.ufl_domain()
+        if self.on_cells and is_cellwise_constant([q, *law.fields, *term.flux.values()], mesh):
+            rule = {"quadrature_degree": 0, "quadrature_rule": "default"}
+        self.rule = rule
+        self.space = point_space(term.integral, rule)
+        self.m = firedrake.Function(self.space, name="m")
+        self.kq = firedrake.Function(self.space, name="kq")
+        """k q, which is the slope along Du less m. Unlike k, it can be averaged for multigrid."""
+
+        # Testing with the point space gives each value times its weight, on any kind of integral.
+        b = differentiate(q, u, du) / 2
+        values = ufl.as_vector([1, q, b, differentiate(b, u, du), *law.fields])
+        space = firedrake.VectorFunctionSpace(mesh, self.space.ufl_element(), dim=len(values))
+        self._samples = firedrake.Cofunction(space.dual())
+        integrand = ufl.inner(values, firedrake.TestFunction(space))
+        self._sample = assembler(self.integrate(integrand), parameters)
+        self._used: Index | slice | None = None
+        self._fields: list[Array] = []
+        self.sign = 1.0
+
+    @cached_property
+    def c(self) -> Any:
+        """The c at which m was taken, for the forms that need more of the law than m."""
+        return firedrake.Function(self.space, name="c")
+
+    def integrate(self, integrand: Expr) -> Any:
+        """Return a form over this term's region, with its quadrature rule."""
+        integral = self.term.integral
+        measure = ufl.Measure(
+            integral.integral_type(),
+            domain=integral.ufl_domain(),
+            subdomain_id=region_of(integral),
+            metadata=integral.metadata() | self.rule,
+        )
+        return integrand * measure
+
+    def covers(self, integral: Any) -> bool:
+        """Tell whether an integral of another form is over this term's region."""
+        own, regions = self.term.integral, integral.subdomain_id()
+        same_region = region_of(own) in (regions, (regions,))
+        return same_region and own.integral_type() == integral.integral_type()
+
+    def flux(self, test: Expr) -> Expr:
+        """Return B(u; v)."""
+        if self.term.variational:
+            return differentiate(self.term.invariant.expr, self._u, test) / 2
+        return sum(value * v * (1 if g is None else g) for (v, g), value in self.term.flux.items())
+
+    def complement(self, test: Expr, trial: Expr) -> Expr:
+        """Return m Dφ:Dψ + k (Du:Dφ)(Du:Dψ)."""
+        q, flux = self.term.invariant.expr, self.flux(test)
+        k = ufl.conditional(q > _AT_REST, self.kq / q, 0)
+        strain = differentiate(q, self._u, trial) / 2
+        return self.m * differentiate(flux, self._u, trial) + k * strain * flux
+
+    def measure(self) -> tuple[Array, Array, Array, Array]:
+        """Return the weights, q, b and r at the present u and δu, and refresh the law."""
+        data = self._sample(tensor=self._samples).dat.data_ro
+        if self._used is None:
+            self._used = slice(None) if data[:, 0].all() else np.flatnonzero(data[:, 0])
+        weights = data[self._used, 0].copy()
+        q, b, r, *self._fields = (data[self._used, i] / weights for i in range(1, data.shape[1]))
+        self._law.refresh()
+        return weights, np.maximum(q, 0, out=q), b, np.maximum(r, 0, out=r)
+
+    def mu(self, c: Any, at: Index | slice) -> Any:
+        """Evaluate the law at some of the points."""
+        mu = self._law(c, [field[at] for field in self._fields])
+        return mu if self.sign > 0 else -mu
+
+    def store(self, function: Any, values: Array) -> Any:
+        """Write values at this term's points into a Function on its space."""
+        function.dat.data_wo[self._used] = values
+        return function
+
+    def freeze(self, m: Array, k: Array, c: Array, q: Array) -> None:
+        """Set the coefficients of the kernels."""
+        self.store(self.m, self.sign * m)
+        self.store(self.kq, self.sign * k * q)
+        if "c" in self.__dict__:
+            self.store(self.c, np.maximum(c, _AT_REST))
+
+
+def region_of(integral: Any) -> Any:
+    """Return the subdomain of a grouped integral as a Measure takes it."""
+    regions = integral.subdomain_id()
+    return "everywhere" if regions == ("otherwise",) else regions

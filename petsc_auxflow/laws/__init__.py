@@ -1,0 +1,32 @@
+"""Viscosity laws mu(c), with c = |Du|², that work on UFL expressions and on arrays."""
+
+from .base import Law
+from .catalogue import (
+    Bingham,
+    CarreauYasuda,
+    Cross,
+    Custom,
+    Glen,
+    HerschelBulkley,
+    OptimalDesign,
+    Papanastasiou,
+    PowerLaw,
+)
+from .functions import exp, log, sqrt, where
+
+__all__ = [
+    "Bingham",
+    "CarreauYasuda",
+    "Cross",
+    "Custom",
+    "Glen",
+    "HerschelBulkley",
+    "Law",
+    "OptimalDesign",
+    "Papanastasiou",
+    "PowerLaw",
+    "exp",
+    "log",
+    "sqrt",
+    "where",
+]

@@ -1,0 +1,50 @@
+"""A viscosity law at an array of points, which is all that a scheme knows of the physics."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import TINY, Array, Index
+from .dual import Dual, slope_of, value_of
+
+Viscosity = Callable[[Any, Index | slice], Any]
+"""mu(c, at): c is an array or a `Dual`, and `at` selects the points that it belongs to."""
+
+_CHUNK = 16384  # points evaluated at once, so that a law's temporaries stay in cache
+
+
+class PointLaw:
+    """The laws of several terms, over the concatenation of their points."""
+
+    def __init__(self, laws: Sequence[Viscosity], sizes: Sequence[int]) -> None:
+        ends = np.cumsum([0, *sizes])
+        self._laws = laws
+        self.slices = [slice(int(a), int(b)) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+
+    def mu(self, c: Array, at: Index | None = None) -> Array:
+        """Return mu(c), at all points or at the sorted indices `at`."""
+        out = np.empty_like(c)
+        for law, part, points in self._chunks(at):
+            out[part] = law(np.maximum(c[part], TINY), points)
+        return out
+
+    def mu_and_growth(self, c: Array, at: Index | None = None) -> tuple[Array, Array]:
+        """Return mu(c) and c mu'(c), which has mu's units and so does not overflow before it."""
+        mu, growth = np.empty_like(c), np.empty_like(c)
+        for law, part, points in self._chunks(at):
+            floored = np.maximum(c[part], TINY)
+            result = law(Dual(floored, floored), points)
+            mu[part], growth[part] = value_of(result), slope_of(result)
+        return mu, growth
+
+    def _chunks(self, at: Index | None) -> list[tuple[Viscosity, slice, Index | slice]]:
+        chunks: list[tuple[Viscosity, slice, Index | slice]] = []
+        for law, term in zip(self._laws, self.slices, strict=True):
+            ends = (term.start, term.stop)
+            first, last = ends if at is None else np.searchsorted(at, ends)
+            for start in range(first, last, _CHUNK):
+                part = slice(start, min(start + _CHUNK, last))
+                local = slice(part.start - first, part.stop - first)
+                chunks.append((law, part, local if at is None else at[part] - term.start))
+        return chunks

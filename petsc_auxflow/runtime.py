@@ -1,0 +1,64 @@
+"""Small services of PETSc and MPI that the plug-ins share."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import AuxFlowError
+
+SUPPORTED = {"PETSc": (3, 26), "Firedrake": (2026, 10)}
+"""The release series that the package is tested with."""
+
+
+def check_version(name: str, version: tuple[int, ...]) -> None:
+    """Refuse an older release of PETSc or Firedrake, and warn of a newer one."""
+    found, wanted = (".".join(map(str, v)) for v in (version, SUPPORTED[name]))
+    if version[:2] < SUPPORTED[name]:
+        raise AuxFlowError(f"petsc-auxflow needs {name} {wanted}, but this is {name} {found}.")
+    if version[:2] > SUPPORTED[name]:
+        warnings.warn(f"petsc-auxflow is tested with {name} {wanted}, not {found}.", stacklevel=2)
+
+
+def check_petsc() -> None:
+    """Refuse a PETSc that the package cannot work with."""
+    check_version("PETSc", PETSc.Sys.getVersion())
+    if PETSc.ScalarType is not np.float64:
+        raise AuxFlowError("petsc-auxflow needs a PETSc with real, double-precision scalars.")
+
+
+@functools.cache
+def _event(name: str) -> PETSc.LogEvent:
+    return PETSc.Log.Event(name)
+
+
+@contextmanager
+def event(name: str) -> Iterator[None]:
+    """Time a block under a name in -log_view."""
+    with _event(name):
+        yield
+
+
+def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:
+    """Write lines to a viewer, if it is one for text."""
+    if viewer.getType() == PETSc.Viewer.Type.ASCII:
+        for line in lines:
+            viewer.printfASCII(f"  {line}\n")
+
+
+def report(comm: PETSc.Comm, message: str) -> None:
+    """Write one line to standard error, from the first rank."""
+    if comm.rank == 0:
+        print(message, file=sys.stderr, flush=True)
+
+
+def raise_together(comm: PETSc.Comm, message: str | None) -> None:
+    """Raise an error on every rank if any rank has a message."""
+    mpi = comm.tompi4py()
+    first = mpi.allreduce(mpi.size if message is None else mpi.rank, op=min)
+    if first < mpi.size:
+        raise AuxFlowError(mpi.bcast(message, root=first))

@@ -1,0 +1,41 @@
+"""Pseudo-transient continuation: one Newton step on the backward Euler system."""
+
+import numpy as np
+
+from ..numerics import Array
+from .linesearch import energy_change, strain_along
+from .transient import Transient
+import os
+
+
+class Pseudo(Transient):
+    """Backtracks until c stays positive and the backward Euler residual falls."""
+
+    adapts_by_default = True
+
+    def advance(self, alpha: float, c_half: Array) -> bool:
+        flow = self.flow
+        step = self.linearise(alpha, c_half)
+        first = flow.rhs.norm()
+        settled = flow.step_norm <= 1e-10 * flow.x.norm()  # the residuals are round-off
+        for damping in (0.5 ** np.arange(int(os.environ.get("NB", 12)))).tolist():
+            c = c_half + damping * alpha * step.dc
+            if settled:
+                c = np.maximum(c, c_half / 2)
+            if flow.total(np.count_nonzero(~(c > 0)))[0]:
+                continue
+            flow.frozen_residual(flow.propose(damping), flow.problem.law.mu(c), flow.work)
+            state = flow.work.norm()
+            # What the linearisation of q leaves of (c - c_n)/τ + c - q.
+            auxiliary = self.auxiliary_norm(damping**2 * step.strain.r)
+            if settled or np.hypot(state, auxiliary) < first:
+                break
+        else:
+            return False
+        before = self.auxiliary_norm(flow.q - c_half), first
+        after = self.auxiliary_norm(strain_along(step, damping) - c), state
+        if not self.judge(before, after, lambda: energy_change(flow, step, damping)):
+            return False
+        flow.advance(step, damping)
+        flow.c = c
+        return True

@@ -1,0 +1,127 @@
+"""The first solve: a constant c of the problem's own scale, whatever its units."""
+
+import numpy as np
+
+from ..flow import Flow, Flux, Step
+from ..frontends.protocol import Tangent
+from ..numerics import TINY, Array
+from ..numerics.invert import strain_rate_for
+from .linesearch import search
+
+_UNBOUNDED = 1e140
+
+
+def is_cold(flow: Flow) -> bool:
+    """Tell whether the guess says nothing of the strain rate. If it misleads, clear it."""
+    problem, first = flow.problem, flow.problem.law.slices[0]
+    w, x, q = problem.weights[first], flow.x.array_r, flow.q[first]
+    free = problem.lifted & ~problem.fixed
+    # A constant or rigid guess has a strain of pure round-off.
+    moving = q > (1e-11 * np.abs(x[free]).max(initial=0) / problem.extents[0]) ** 2
+    mu = problem.law.mu(flow.q)[first][moving]
+    nonzero, strained, imbalance, power, stress, volume = flow.total(
+        np.count_nonzero(x[free]),
+        np.count_nonzero(moving),
+        x[free] @ flow.f.array_r[free],
+        w[moving] @ (mu * q[moving]),
+        w[moving] @ (mu * np.sqrt(q[moving])),
+        w.sum(),
+    )
+    if not nonzero or not strained:
+        return True
+    if abs(imbalance) <= power / 2:
+        return False
+    # The guess is far out of balance. It is kept if its flux has about the size of the data's.
+    guess, kept = x.copy(), flow.q
+    flow.x.array_w[free] = 0
+    flow.q = problem.measure(flow.x).q
+    loaded, forced, c = _scales(flow)
+    expected = flow.means(problem.law.mu(c) * np.sqrt(c))[0]
+    if (loaded or forced) and not 1e-4 < stress / volume / expected < 1e4:
+        return True
+    flow.x.array_w[:] = guess
+    flow.q = kept
+    problem.measure(flow.x)
+    return False
+
+
+def solve_with(flow: Flow, c: Array) -> Step:
+    """Solve the linear problem whose viscosity is mu(c)."""
+    m = flow.problem.law.mu(c)
+    flow.c = c
+    return flow.solve(Tangent(m, np.zeros_like(m), c, cold=True), m, None)
+
+
+def cold_start(flow: Flow, c0: float | None = None) -> None:
+    """Solve with a constant c, and scale the solution or its flux to fit the law."""
+    problem = flow.problem
+    loaded, strained, c = _scales(flow)
+    step = solve_with(flow, c if c0 is None else np.full_like(c, c0))
+    if not strained:
+        flow.advance(step, search(flow, step, 0.01), others=1.0)
+        return
+    flow.advance(step)
+    if not loaded:
+        # Boundary values alone drive the flow: u is right for any constant viscosity, σ is not.
+        true, assumed = flow.integral(problem.law.mu(flow.q) * flow.q, step.m0 * flow.q)
+        if flow.flux is not None and 0 < true / assumed < np.inf:
+            flow.flux = Flux(flow.flux.norm * (true / assumed), flow.flux.power * (true / assumed))
+
+
+def typical_c(flow: Flow) -> Array:
+    """Return each term's mean of q, weighted by the viscosity, at every point."""
+    q = np.maximum(flow.q, TINY)
+    mu = flow.problem.law.mu(q)
+    return flow.spread(np.maximum(flow.means(q, np.where(flow.q > 0, mu, 0)), TINY))
+
+
+def _scales(flow: Flow) -> tuple[bool, bool, Array]:
+    """Return whether there is a load, whether the guess is strained, and an estimate of c.
+
+    Let z be 1 at the free unknowns. Then L = |Ω| / ∫|Dz| is the distance to a wall, a load
+    f needs a flux of about |f| L, and boundary values force a strain rate of ∫|Du| / |Ω|.
+    """
+    problem, law = flow.problem, flow.problem.law
+    free = problem.lifted & ~problem.fixed
+    nothing = np.zeros_like(flow.q)
+    flow.trial.array_w[:] = np.where(problem.lifted, 0, flow.x.array_r)
+    flow.frozen_residual(flow.trial, nothing, flow.rhs)
+    load = flow.rhs.array_r[free]
+    resistance = 0.0
+    if problem.traits.linear and not problem.traits.pure:
+        flow.trial.array_w[free] = 1
+        flow.frozen_residual(flow.trial, nothing, flow.work)
+        resistance = np.abs(flow.work.array_r[free] - load).sum()
+    volumes = (problem.weights[part].sum() for part in law.slices)
+    force, resistance, *volume = flow.total(np.abs(load).sum(), resistance, *volumes)
+
+    flow.trial.array_w[:] = free
+    slope = flow.means(np.sqrt(problem.measure(flow.x, flow.trial).r))
+    length = np.minimum(1 / slope, problem.extents)
+    forced = flow.means(np.sqrt(flow.q))
+    rate = forced
+    if 0 < force < np.inf:
+        flux = flow.spread(force * length / np.array(volume))
+        driven = _rate_for(flow, flux)
+        if resistance:
+            driven = np.minimum(driven, force / resistance / length)
+        if np.any(driven > _UNBOUNDED**0.25):
+            # The flux is bounded, so the law has a knee, which is the only scale there is.
+            ceiling = law.mu(np.full_like(flux, _UNBOUNDED)) * _UNBOUNDED**0.5
+            knee = _rate_for(flow, np.fmin(flux, ceiling / 2))
+            driven = np.where(driven > _UNBOUNDED**0.25, knee, driven)
+        rate = np.maximum(forced, driven)
+    # A term that neither load nor boundary values reach takes the speed of the others.
+    speed = np.max(np.nan_to_num(rate * length)) or 1.0
+    rate = np.where(rate > 0, rate, speed / length)
+    return force > 0, bool(forced.any()), flow.spread(rate**2)
+
+
+def _rate_for(flow: Flow, flux: Array) -> Array:
+    """Return each term's geometric mean of the strain rates that carry the flux."""
+    t = strain_rate_for(flow.problem.law, flux, np.ones_like(flux))
+    # Points where the law vanishes or saturates have no say, unless all are such.
+    finite = (t > 10 / _UNBOUNDED) & (t < _UNBOUNDED / 10)
+    return np.where(
+        flow.means(finite * 1.0) > 0, np.exp(flow.means(np.log(t), finite * 1.0)), np.inf
+    )

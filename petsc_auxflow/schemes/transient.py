@@ -1,0 +1,116 @@
+"""What the paper's time steppers share: their start, and the step rule of its section 4.4."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import Diverged
+from ..flow import Flow, Step
+from ..frontends.protocol import Tangent
+from ..numerics import Array
+from ..options import Settings
+from .base import Scheme
+from .start import cold_start, is_cold, solve_with, typical_c
+
+_SHORTEST = 1e-12
+
+
+class Transient(Scheme):
+    """A time stepper for the auxiliary flow, with a fixed or an adaptive step."""
+
+    adapts_by_default = False
+
+    def __init__(self, flow: Flow, settings: Settings) -> None:
+        super().__init__(flow, settings)
+        self.dt = settings.dt
+        self.adapt = self.adapts_by_default if settings.adapt is None else settings.adapt
+        self.started = False
+        self._units = (1.0, 1.0)
+
+    def step(self) -> None:
+        if not self.started and self.start():
+            return
+        assert self.dt is not None
+        alpha = self.dt / (1 + self.dt)
+        if self.advance(alpha, (1 - alpha) * self.flow.c + alpha * self.flow.q):
+            return
+        self.flow.damping = 0.0
+        if not self.adapt:
+            raise Diverged("DIVERGED_LINE_SEARCH", f"the time step {self.dt:g} is too long")
+        self.dt /= 10
+        if self.dt < _SHORTEST:
+            raise Diverged("DIVERGED_LINE_SEARCH", "every time step was rejected, however short")
+
+    def advance(self, alpha: float, c_half: Array) -> bool:
+        """Try a step with α = τ/(1+τ) from c½ = (1-α)c + αq, and tell whether it was taken."""
+        raise NotImplementedError
+
+    def start(self) -> bool:
+        """Set the first c and the first step, and tell whether that took a linear solve."""
+        flow, settings = self.flow, self.settings
+        self.started = True
+        if settings.dt or settings.c0:
+            flow.advance(solve_with(flow, np.full_like(flow.q, settings.c0 or 1.0)))
+            solved = True
+        elif solved := is_cold(flow):
+            cold_start(flow)
+            flow.c = typical_c(flow)
+        else:
+            flow.c = np.maximum(flow.q, 1e-8 * typical_c(flow))
+        if not settings.dt:
+            # The paper's rule adds c to forces and compares energies with 1e-4. Measure them
+            # by the solution, so that the steps do not depend on the units.
+            c = typical_c(flow)
+            mu, growth = flow.problem.law.mu_and_growth(c)
+            volume, square, power = flow.integral(np.ones_like(c), c, mu * c)
+            length = flow.problem.extents[0]
+            self._units = (power / square / np.sqrt(square / volume) / length, power)
+            self.dt = self.dt or _first_step(float(flow.means(1 + 2 * growth / mu)[0]))
+        return solved
+
+    def linearise(self, alpha: float, c: Array) -> Step:
+        """Solve for Newton's step on the backward Euler system at c, with c's equation met.
+
+        α = 0 leaves c out of the linearisation.
+        """
+        flow = self.flow
+        m, growth = flow.problem.law.mu_and_growth(c)
+        self.state_residual(m)
+        return flow.solve(Tangent(m, 2 * alpha * growth / c, c), m, flow.work)
+
+    def state_residual(self, m: Array) -> float:
+        """Put the residual with viscosity m at x into the flow's work vector."""
+        flow = self.flow
+        flow.frozen_residual(flow.x, flow.problem.law.mu(flow.q), flow.rhs)
+        flow.rhs.aypx(-1, flow.f)
+        flow.frozen_residual(flow.x, m, flow.work)
+        # The user's residual may differ by its quadrature; it must be the one that vanishes.
+        if 1e-10 * flow.fnorm < flow.rhs.norm() < np.inf:
+            flow.work.axpy(1, flow.rhs)
+        return flow.work.norm()
+
+    def auxiliary_norm(self, difference: Array) -> float:
+        """Return the 2-norm of an assembled residual of the equation for c."""
+        assembled = self.flow.problem.weights * difference
+        return self._units[0] * float(np.sqrt(self.flow.total(assembled @ assembled)[0]))
+
+    def judge(
+        self, before: tuple[float, float], after: tuple[float, float], rise: Callable[[], float]
+    ) -> bool:
+        """Apply the paper's rule to the residual norms of c and of u, at c½ and at the end."""
+        assert self.dt is not None
+        if not self.adapt or after[0] <= before[0]:
+            return True
+        if not rise() <= 1e-4 * self._units[1]:
+            return False
+        self.dt *= min(np.hypot(*before) / np.hypot(*after), 2)
+        return True
+
+
+def _first_step(index: float) -> float:
+    """Choose a step from t φ''/φ', which is p - 1 for a power law, as the paper's tables do."""
+    return (
+        min(9, 1.5 / (index - 1) * max(1, 8 / index**1.5))
+        if index > 1.001
+        else 1 + 9 * min(1, 4 * index**2)
+    )

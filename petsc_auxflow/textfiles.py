@@ -1,0 +1,75 @@
+"""Read text files as people save them, and PETSc options files in particular."""
+
+import codecs
+import re
+import shlex
+from pathlib import Path
+
+from .errors import AuxFlowError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OPTION = re.compile(r"-{1,2}(?!(inf|nan)$)[A-Za-z]", re.IGNORECASE)
+
+
+def read_text(path: Path) -> str:
+    """Decode a file by its byte-order mark, or as UTF-8, and normalise its line ends.
+
+    Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and
+    `refuse_undecoded` stops it elsewhere.
+    """
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise AuxFlowError(f"Cannot read {path}: {error.strerror}.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        raise AuxFlowError(f"{path} is not a text file.")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")
+
+
+def refuse_undecoded(value: str, where: str) -> None:
+    """Refuse a name or a value that was saved in an encoding which cannot be known."""
+    if "\ufffd" in value:
+        raise AuxFlowError(f"{where}: {value!r} is not valid UTF-8. Save the file as UTF-8.")
+
+
+def pair_options(words: list[str], where: str) -> list[tuple[str, str]]:
+    """Turn the words of a command line into lower-case names and their values."""
+    pairs: list[tuple[str, str]] = []
+    wants_value = False
+    for word in words:
+        refuse_undecoded(word, where)
+        if _OPTION.match(word):
+            name, equals, value = word.lstrip("-").partition("=")
+            pairs.append((name.lower(), value))
+            wants_value = not equals
+        elif wants_value and not word.startswith(("–", "—", "−")):
+            pairs[-1], wants_value = (pairs[-1][0], word), False
+        else:
+            raise AuxFlowError(
+                f"{where}: {word!r} is not an option. Options begin with a plain -, and a value "
+                "with spaces needs quotes."
+            )
+    return pairs
+
+
+def read_options(path: Path) -> list[tuple[str, str]]:
+    """Return the options in a PETSc options file, in order."""
+    pairs = []
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        lexer = shlex.shlex(line, posix=True)
+        lexer.whitespace_split, lexer.escape = True, ""
+        try:
+            words = list(lexer)
+        except ValueError:
+            raise AuxFlowError(f"{path}, line {number}: a quote is not closed.") from None
+        pairs += pair_options(words, f"{path}, line {number}")
+    return pairs
