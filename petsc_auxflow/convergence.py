@@ -10,7 +10,7 @@ from .flow import Flow, robust_norm
 
 Reason = PETSc.SNES.ConvergedReason
 _EPS = float(np.finfo(float).eps)
-_DEFAULT_DIVERGENCE_TOLERANCE = 1e4
+_DEFAULT_DIVERGENCE_TOLERANCE, _DEFAULT_ABSOLUTE_TOLERANCE = 1e4, 1e-50
 _PATIENCE = 8  # steps without a new least residual before a falling law is blamed
 
 
@@ -24,7 +24,7 @@ class Convergence:
     def test(self, iteration: int, gap: float | None, gap_rtol: float) -> None:
         """Judge the present iterate. `gap` is the duality gap over the dissipation."""
         flow, snes = self._flow, self._flow.snes
-        rtol, _, stol, max_it = snes.getTolerances()
+        rtol, atol, stol, max_it = snes.getTolerances()
         xnorm = robust_norm(flow.x)
         # A step is never reported as tiny, since a tiny step proves nothing by itself.
         snes.converged(iteration, xnorm, max(flow.step_norm, stol * xnorm), flow.fnorm)
@@ -32,8 +32,11 @@ class Convergence:
         if reason == Reason.DIVERGED_DTOL:
             # Good steps can raise a steep law's residual by any factor, for a while.
             overruled = snes.getDivergenceTolerance() == _DEFAULT_DIVERGENCE_TOLERANCE
-        elif reason == Reason.CONVERGED_FNORM_RELATIVE and iteration:
-            # The first residual can be astronomical, as where the guess jumps at a boundary.
+        elif reason == Reason.CONVERGED_FNORM_RELATIVE or (
+            reason == Reason.CONVERGED_FNORM_ABS and atol == _DEFAULT_ABSOLUTE_TOLERANCE
+        ):
+            # The first residual can be astronomical, as where the guess jumps at a boundary,
+            # and in some units all residuals are tiny.
             overruled = all(
                 flow.fnorm > 10 * rtol * self._forces(uniform) > 0 for uniform in (True, False)
             )

@@ -96,6 +96,16 @@ class Flow:
         self.flux = None
         self.c = self.q = self.problem.measure(self.x).q
         self.fnorm = self.residual(self.x, self.f, self.q)
+        if not np.isfinite(self.fnorm) and self.problem.law.slices:
+            # Where the guess jumps to its boundary values, a steep law may overflow.
+            self.frozen_residual(self.x, np.fmin(self.problem.law.mu(self.q), 1e200), self.f)
+            self.fnorm = robust_norm(self.f)
+        if not np.isfinite(self.fnorm):
+            raise Diverged(
+                "DIVERGED_FUNCTION_NANORINF",
+                "the first residual is NaN or infinite; check the guess, the load, the boundary "
+                "values and the coefficients",
+            )
 
     def total(self, *values: float) -> Array:
         """Sum numbers over the ranks, in one reduction."""
@@ -179,7 +189,7 @@ class Flow:
         if not np.isfinite(fnorm):
             self.problem.measure(self.x)
             raise Diverged(
-                "DIVERGED_FUNCTION_NANORINF", "the residual is NaN or infinite after a step"
+                "DIVERGED_FUNCTION_NANORINF", "after a step, the law overflows or the residual is NaN"
             )
         self.trial.copy(self.x)
         self.f, self.work = self.work, self.f

@@ -25,3 +25,25 @@ def l_shape(n: int, comm: Any, jitter: float = 0.0) -> Any:
         points = (np.column_stack([i, j]) + shift * inside[:, None]) / n - 1
         cells = inverse.reshape(-1, 3).astype(np.int32)
     return firedrake.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm)
+
+
+def disk(rings: int, comm: Any) -> Any:
+    """Return the unit disk in 6 rings² triangles."""
+    points, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int32)
+    if comm.rank == 0:
+        from scipy.spatial import Delaunay
+
+        circles = (r * np.exp(2j * np.pi * np.arange(6 * r) / (6 * r)) for r in range(1, rings + 1))
+        z = np.concatenate([[0], *circles]) / rings
+        points = np.column_stack([z.real, z.imag])
+        cells = Delaunay(points).simplices.astype(np.int32)
+    return firedrake.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm)
+
+
+def valley(n: int, comm: Any) -> Any:
+    """Return 2 km by 1 km of ice, in metres, on a bumpy bed that slopes by 5 %."""
+    mesh = firedrake.BoxMesh(4 * n, 2 * n, n, 2000, 1000, 1, comm=comm)
+    x, y, s = firedrake.SpatialCoordinate(mesh)
+    thickness = 400 + 100 * firedrake.sin(np.pi * x / 1000) * firedrake.sin(np.pi * y / 1000)
+    mesh.coordinates.interpolate(firedrake.as_vector([x, y, -0.05 * x - (1 - s) * thickness]))
+    return mesh

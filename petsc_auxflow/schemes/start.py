@@ -1,7 +1,10 @@
 """The first solve: a constant c of the problem's own scale, whatever its units."""
 
+import dataclasses
+
 import numpy as np
 
+from ..errors import Diverged
 from ..flow import Flow, Flux, Step
 from ..frontends.protocol import Tangent
 from ..numerics import TINY, Array
@@ -9,6 +12,7 @@ from ..numerics.invert import strain_rate_for
 from .linesearch import search
 
 _UNBOUNDED = 1e140
+_HUGE = 1e300
 
 
 def is_cold(flow: Flow) -> bool:
@@ -48,24 +52,55 @@ def is_cold(flow: Flow) -> bool:
 def solve_with(flow: Flow, c: Array) -> Step:
     """Solve the linear problem whose viscosity is mu(c)."""
     m = flow.problem.law.mu(c)
+    if flow.total(np.count_nonzero(~np.isfinite(m)))[0]:
+        raise Diverged(
+            "DIVERGED_FUNCTION_NANORINF",
+            "the viscosity is NaN or infinite at the starting strain rate; check the law's data",
+        )
     flow.c = c
     return flow.solve(Tangent(m, np.zeros_like(m), c, cold=True), m, None)
 
 
-def cold_start(flow: Flow, c0: float | None = None) -> None:
-    """Solve with a constant c, and scale the solution or its flux to fit the law."""
-    problem = flow.problem
-    loaded, strained, c = _scales(flow)
+def cold_start(flow: Flow, c0: float | None = None) -> Step | None:
+    """Solve with a constant c, and scale the solution or its flux to fit the law.
+
+    If a step is returned, `scale_load_part` should follow with it.
+    """
+    loaded, forced, c = _scales(flow)
     step = solve_with(flow, c if c0 is None else np.full_like(c, c0))
-    if not strained:
+    if not forced:
         flow.advance(step, search(flow, step, 0.01), others=1.0)
-        return
-    flow.advance(step)
-    if not loaded:
+        return None
+    fnorm, strain = flow.attempt(step, 1.0)
+    misfit = _misfit(flow, step, strain.q)
+    overshot = loaded and flow.problem.traits.pure and not misfit < 1e3
+    flow.accept(step, 1.0, _HUGE if overshot and not fnorm < _HUGE else fnorm, strain)
+    if not loaded and flow.flux is not None and 0 < misfit < np.inf:
         # Boundary values alone drive the flow: u is right for any constant viscosity, σ is not.
-        true, assumed = flow.integral(problem.law.mu(flow.q) * flow.q, step.m0 * flow.q)
-        if flow.flux is not None and 0 < true / assumed < np.inf:
-            flow.flux = Flux(flow.flux.norm * (true / assumed), flow.flux.power * (true / assumed))
+        flow.flux = Flux(flow.flux.norm * misfit, flow.flux.power * misfit)
+    return step if overshot else None
+
+
+def scale_load_part(flow: Flow, first: Step) -> None:
+    """Solve for the part of the first solution that the load drives, and scale that alone."""
+    flow.trial.zeroEntries()
+    flow.frozen_residual(flow.trial, np.zeros_like(flow.q), flow.work)
+    step = flow.solve(first.tangent, first.m0, flow.work)
+    flow.x.axpy(-1, flow.d)
+    strain = flow.problem.measure(flow.x, flow.d)
+    misfit = _misfit(flow, step, strain.q)
+    step = dataclasses.replace(step, strain=strain, m0=step.m0 * (misfit if misfit < np.inf else 1))
+    try:
+        damping = search(flow, step, 0.01)
+    except Diverged:  # the boundary values already ask for more strain than the load does
+        damping = 1e-100
+    flow.advance(step, damping, others=1.0)
+
+
+def _misfit(flow: Flow, step: Step, q: Array) -> float:
+    """Return the ratio of the true dissipation to that with the step's viscosity."""
+    true, assumed = flow.integral(flow.problem.law.mu(q) * q, step.m0 * q)
+    return true / assumed
 
 
 def typical_c(flow: Flow) -> Array:

@@ -1,0 +1,110 @@
+"""The built-in cases: the paper's, and those of the benchmarks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+
+from .. import laws
+from ..errors import AuxFlowError
+from . import meshes
+from .model import Model
+
+
+@dataclass(frozen=True)
+class Case:
+    """A mesh of n cells to a unit length, data, and the defaults that the paper uses."""
+
+    summary: str
+    mesh: Callable[[int, Any], Any]
+    data: Callable[[Model], None]
+    law: laws.Law
+    n: int
+    degree: int = 1
+    stokes: bool = False
+
+    def model(
+        self,
+        law: laws.Law | None = None,
+        n: int | None = None,
+        degree: int | None = None,
+        comm: Any = fd.COMM_WORLD,
+    ) -> Model:
+        """Build the case, with other choices than its defaults if any are given."""
+        mesh = self.mesh(n or self.n, comm)
+        model = Model(mesh, symbolic(law or self.law), degree or self.degree, stokes=self.stokes)
+        self.data(model)
+        return model
+
+
+def symbolic(law: laws.Law) -> laws.Law:
+    """Make a law's parameters Constants, so that other values need no new kernels."""
+    if isinstance(law, laws.Custom):
+        raise AuxFlowError("The built-in cases take the named laws only.")
+    return type(law)(**{k: fd.Constant(v) for k, v in vars(law).items() if not k.startswith("_")})
+
+
+def _unit_load(model: Model) -> None:
+    model.load = model.v * model.dx
+    model.fix(0)
+
+
+def _bump(model: Model) -> None:
+    x, y = fd.SpatialCoordinate(model.mesh)
+    model.manufacture((x * x - 1) * (y * y - 1))
+
+
+def _vortex(model: Model) -> None:
+    x, y = fd.SpatialCoordinate(model.mesh)
+    model.manufacture(4 * (1 - x * x - y * y) * fd.as_vector([y, -x]))
+    model.load += 2 * (x * model.v[0] + y * model.v[1]) * model.dx
+
+
+def _channel(model: Model) -> None:
+    y = fd.SpatialCoordinate(model.mesh)[1]
+    sheared = fd.max_value(abs(y - 0.5) - 0.3, 0)
+    model.manufacture(fd.as_vector([0.02 - sheared**2 / 2, 0]))
+
+
+def _cavity(model: Model) -> None:
+    *across, up = fd.SpatialCoordinate(model.mesh)
+    speed = fd.conditional(up > 1 - 1e-9, 1, 0)
+    for x in across:
+        speed *= 16 * x**2 * (1 - x) ** 2
+    model.fix(fd.as_vector([speed] + [0] * len(across)))
+
+
+def _glacier(model: Model) -> None:
+    model.load = fd.Constant(-910 * 9.81) * model.v[2] * model.dx
+    model.fix(0, (1, 2, 3, 4, 5))
+
+
+def _square(n: int, comm: Any) -> Any:
+    return fd.UnitSquareMesh(n, n, comm=comm)
+
+
+def _cube(n: int, comm: Any) -> Any:
+    return fd.UnitCubeMesh(n, n, n, comm=comm)
+
+
+def _quadrilaterals(n: int, comm: Any) -> Any:
+    return fd.RectangleMesh(n, n, 1, 1, originX=-1, originY=-1, quadrilateral=True, comm=comm)
+
+
+_POWER, _MUD = laws.PowerLaw(4), laws.Bingham(nu=1, sigma=2, eps=1e-3)
+CASES = {
+    "l_shape": Case("unit load on the L-shape", meshes.l_shape, _unit_load, _POWER, 88),
+    "square": Case("unit load on a square", _square, _unit_load, laws.OptimalDesign(0.0084), 64),
+    "cube": Case("unit load on a cube", _cube, _unit_load, _POWER, 32),
+    "bump": Case("polynomial solution on Q2", _quadrilaterals, _bump, _POWER, 32, 2),
+    "disk": Case("Stokes vortex on P3-P2", meshes.disk, _vortex, _POWER, 26, 3, True),
+    "channel": Case(
+        "Bingham channel", _square, _channel, laws.Bingham(nu=1, sigma=0.3, eps=1e-4), 64, 2, True
+    ),
+    "cavity": Case("lid-driven Bingham cavity", _square, _cavity, _MUD, 64, 2, True),
+    "cavity_3d": Case("the same in a cube", _cube, _cavity, _MUD, 8, 2, True),
+    "glacier": Case(
+        "3D ice in SI units", meshes.valley, _glacier, laws.Glen(3.17e-24, 3, 1e-15), 4, 2, True
+    ),
+}
