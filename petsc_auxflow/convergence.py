@@ -5,8 +5,10 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from .errors import Diverged
-from .flow import Flow, robust_norm
+from .diagnostics import duality_gap, law_fault
+from .errors import AuxFlowError, Diverged
+from .flow import Flow
+from .runtime import robust_norm
 
 Reason = PETSc.SNES.ConvergedReason
 _EPS = float(np.finfo(float).eps)
@@ -17,12 +19,18 @@ _PATIENCE = 8  # steps without a new least residual before a falling law is blam
 class Convergence:
     """Sets the converged reason of one solve."""
 
-    def __init__(self, flow: Flow) -> None:
-        self._flow = flow
+    def __init__(self, flow: Flow, gap_rtol: float) -> None:
+        if gap_rtol and flow.problem.law.slices and not flow.problem.traits.pure:
+            raise AuxFlowError(
+                "-snes_auxflow_gap_rtol: the duality gap is no bound for this problem, which has "
+                "terms other than viscous ones, a load and linear constraints."
+            )
+        self._flow, self._gap_rtol = flow, gap_rtol
+        flow.track_linear_residual, flow.linear_residual = gap_rtol > 0, math.inf
         self._least, self._least_at = math.inf, 0
 
-    def test(self, iteration: int, gap: float | None, gap_rtol: float) -> None:
-        """Judge the present iterate. `gap` is the duality gap over the dissipation."""
+    def test(self, iteration: int) -> None:
+        """Judge the present iterate."""
         flow, snes = self._flow, self._flow.snes
         rtol, atol, stol, max_it = snes.getTolerances()
         xnorm = robust_norm(flow.x)
@@ -45,10 +53,10 @@ class Convergence:
         if overruled:
             reason = Reason.DIVERGED_MAX_IT if iteration == max_it else Reason.ITERATING
         if reason in (Reason.ITERATING, Reason.DIVERGED_MAX_IT) and iteration:
-            if gap is not None and gap <= gap_rtol and self._in_equilibrium(gap_rtol):
+            if self._gap_rtol and self._gap_is_below(self._gap_rtol):
                 reason = Reason.CONVERGED_FNORM_RELATIVE
-            elif flow.damping and flow.step_norm < min(stol, 1e-8) * xnorm and rtol >= _EPS / 4:
-                reason = self._settled(rtol) or reason
+            elif flow.damping and stol and rtol >= _EPS / 4:
+                reason = self._settled(flow.step_norm / (xnorm or math.nan), rtol, stol) or reason
         snes.setConvergedReason(reason)
         if flow.fnorm < self._least:
             self._least, self._least_at = flow.fnorm, iteration
@@ -68,36 +76,35 @@ class Convergence:
                 return norm
         return 0.0
 
-    def _in_equilibrium(self, gap_rtol: float) -> bool:
-        """Tell whether the last linear solve was accurate enough for the gap to be a bound."""
-        return self._flow.linear_residual <= math.sqrt(gap_rtol) * self._forces()
+    def _gap_is_below(self, share: float) -> bool:
+        """Compare the gap with the dissipation. It is a bound only after an accurate solve."""
+        gap, power = duality_gap(self._flow) or (math.inf, 0.0)
+        if not gap <= share * power:
+            return False
+        return self._flow.linear_residual <= math.sqrt(share) * self._forces()
 
-    def _settled(self, rtol: float) -> int:
+    def _settled(self, change: float, rtol: float, stol: float) -> int:
         """Judge an iterate that has stopped moving, as one does that starts at the solution."""
         flow = self._flow
-        if flow.fnorm <= min(rtol, 1e-8) * self._forces():
-            return Reason.CONVERGED_FNORM_RELATIVE
+        if change < min(stol, 1e-8):
+            forces = self._forces()
+            if flow.fnorm <= min(rtol, 1e-8) * forces:
+                return Reason.CONVERGED_FNORM_RELATIVE
+            # Round-off above this share of the forces may mean that x has run away.
+            if flow.fnorm <= 1e-4 * forces and self._is_round_off():
+                return Reason.CONVERGED_SNORM_RELATIVE
+        # Near p = 1 the residual is all round-off long before it is small: only the gap can tell.
+        if change < 1e-5 and flow.fnorm > self._least / 2 and flow.problem.traits.pure:
+            flow.track_linear_residual = True
+            if self._is_round_off() and self._gap_is_below(1e-12):
+                return Reason.CONVERGED_SNORM_RELATIVE
+        return Reason.ITERATING
+
+    def _is_round_off(self) -> bool:
+        """Tell whether the residual is no larger than what rounding x does to it."""
+        flow = self._flow
         noise = np.random.default_rng(0).uniform(-1, 1, flow.x.getLocalSize())
         flow.trial.array_w[:] = flow.x.array_r * (1 + 4 * _EPS * noise)
         flow.snes.computeFunction(flow.trial, flow.work)
         flow.work.axpy(-1, flow.f)
-        at_round_off = flow.fnorm <= robust_norm(flow.work) < math.inf
-        return Reason.CONVERGED_SNORM_RELATIVE if at_round_off else Reason.ITERATING
-
-
-def law_fault(flow: Flow) -> str | None:
-    """Name what is wrong with the law at the present strain rates, if anything is."""
-    mu, growth = flow.problem.law.mu_and_growth(flow.q)
-    moving = flow.q > 1e-20 * flow.spread(flow.means(flow.q))
-    negative, falling = flow.total(
-        np.count_nonzero(moving & (mu < 0)),
-        np.count_nonzero(moving & (mu + 2 * growth < -1e-4 * mu)),
-    )
-    if negative:
-        return f"the law is not monotone: the viscosity is negative at {negative:.0f} points"
-    if falling:
-        return (
-            "the law is not monotone: the stress falls as the strain rate grows "
-            f"at {falling:.0f} points"
-        )
-    return None
+        return flow.fnorm <= robust_norm(flow.work) < math.inf

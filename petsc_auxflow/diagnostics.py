@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 from petsc4py import PETSc
 
-from .convergence import law_fault
 from .flow import Flow
 from .numerics import TINY, Array, Index
 from .numerics.integrate import integrate
@@ -109,8 +108,31 @@ def duality_gap(flow: Flow) -> tuple[float, float] | None:
     t, s = np.sqrt(flow.q), np.maximum(flux.norm, 1e-300)
     t_c = strain_rate_for(law, s, np.maximum(t, 1e-140), tolerance=1e-7)
     # φ(t) + φ*(s) - s t is the integral of T - s from t_c to t.
+    power, volume = flow.integral(flux.power, np.ones_like(t))
     bulge = integrate(
-        lambda c, at: (law.mu(c, at) - s[at] / np.sqrt(np.maximum(c, TINY))) / 2, t_c**2, flow.q
+        lambda c, at: (law.mu(c, at) - s[at] / np.sqrt(np.maximum(c, TINY))) / 2,
+        t_c**2,
+        flow.q,
+        rtol=1e-8,
+        atol=1e-15 * abs(power) / volume,
     )
-    gap, power = flow.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0), flux.power)
+    (gap,) = flow.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
     return float(gap), float(power)
+
+
+def law_fault(flow: Flow) -> str | None:
+    """Name what is wrong with the law at the present strain rates, if anything is."""
+    mu, growth = flow.problem.law.mu_and_growth(flow.q)
+    moving = flow.q > 1e-20 * flow.spread(flow.means(flow.q))
+    negative, falling = flow.total(
+        np.count_nonzero(moving & (mu < 0)),
+        np.count_nonzero(moving & (mu + 2 * growth < -1e-4 * mu)),
+    )
+    if negative:
+        return f"the law is not monotone: the viscosity is negative at {negative:.0f} points"
+    if falling:
+        return (
+            "the law is not monotone: the stress falls as the strain rate grows "
+            f"at {falling:.0f} points"
+        )
+    return None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -11,34 +10,11 @@ from petsc4py import PETSc
 from .errors import Diverged
 from .frontends.protocol import Problem, Strain, Tangent
 from .numerics import Array
-from .runtime import event
+from .runtime import event, robust_norm
 from .schur import PCSchur
+from .step import Flux, Step
 
 _KSP_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIV")}
-
-
-@dataclass(frozen=True)
-class Step:
-    """A solved linearisation. The flux σ = (m0 + k g:e) g + m e is in equilibrium."""
-
-    tangent: Tangent
-    m0: Array
-    """The viscosity in the right-hand side."""
-    strain: Strain
-    dc: Array
-    """2 g:e, the change of c for an infinite time step."""
-    stiffness: float
-    """δu·Sδu for the terms that are not lifted."""
-
-
-@dataclass(frozen=True)
-class Flux:
-    """What is kept of the last equilibrium flux σ: no tensor is stored."""
-
-    norm: Array
-    """|σ|"""
-    power: Array
-    """σ : Du, at the present u."""
 
 
 class _PointBlocks:
@@ -48,9 +24,12 @@ class _PointBlocks:
         self._problem, self._x = problem, x
 
     def eliminate(self, r_c: None, r_u: PETSc.Vec, transpose: bool) -> PETSc.Vec:
+        self._boundary = self._problem.dirichlet_step(r_u)
         return r_u
 
     def recover(self, r_c: None, u: PETSc.Vec, transpose: bool) -> Array:
+        # An inexact solve leaks into the Dirichlet rows, where no residual would notice.
+        u.array_w[self._problem.fixed] = self._boundary
         self.strain = self._problem.measure(self._x, u)
         return 2 * self.strain.b
 
@@ -74,7 +53,6 @@ class Flow:
         self.linear_solves = self.linear_iterations = self._failures = 0
         self.linear_residual = 0.0
         self.track_linear_residual = False
-        self.operator: PETSc.Mat | None = None
 
     @contextmanager
     def working_on(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[None]:
@@ -106,6 +84,10 @@ class Flow:
                 "the first residual is NaN or infinite; check the guess, the load, the boundary "
                 "values and the coefficients",
             )
+
+    def misses_boundary_values(self) -> bool:
+        """Tell whether x lacks its Dirichlet values, as Firedrake's pre_apply_bcs=False allows."""
+        return bool(self.total(np.count_nonzero(self.problem.dirichlet_step(self.f)))[0])
 
     def total(self, *values: float) -> Array:
         """Sum numbers over the ranks, in one reduction."""
@@ -155,17 +137,18 @@ class Flow:
             residual.copy(self.rhs)
         self.rhs.scale(-1)
         blocks = _PointBlocks(problem, self.x)
-        with problem.complement(self.snes, self.x) as (self.operator, pmat):
-            ksp.setOperators(self.operator, pmat)
+        with problem.complement(self.snes, self.x, self.rhs) as (operator, pmat):
+            ksp.setOperators(operator, pmat)
             dc = PCSchur(ksp).solve(blocks, None, self.rhs, self.d)
-        self.linear_solves += 1
-        self.linear_iterations += ksp.getIterationNumber()
-        self._check(ksp)
-        if self.track_linear_residual:
-            self.operator.mult(self.d, self.work)
-            self.work.axpy(-1, self.rhs)
-            self.linear_residual = self.work.norm()
-        return Step(tangent, m0, blocks.strain, dc, self._other_stiffness(tangent, blocks.strain))
+            self.linear_solves += 1
+            self.linear_iterations += ksp.getIterationNumber()
+            self._check(ksp)
+            if self.track_linear_residual:
+                operator.mult(self.d, self.work)
+                self.work.axpy(-1, self.rhs)
+                self.linear_residual = self.work.norm()
+            stiffness = self._other_stiffness(operator, tangent, blocks.strain)
+        return Step(tangent, m0, blocks.strain, dc, stiffness)
 
     def propose(self, damping: float, others: float | None = None) -> PETSc.Vec:
         """Return x + λd. Fields that are not lifted may have a λ of their own."""
@@ -189,7 +172,8 @@ class Flow:
         if not np.isfinite(fnorm):
             self.problem.measure(self.x)
             raise Diverged(
-                "DIVERGED_FUNCTION_NANORINF", "after a step, the law overflows or the residual is NaN"
+                "DIVERGED_FUNCTION_NANORINF",
+                "after a step, the law overflows or the residual is NaN",
             )
         self.trial.copy(self.x)
         self.f, self.work = self.work, self.f
@@ -197,15 +181,7 @@ class Flow:
             self.problem.verify(self.snes, self.x, self.f)
             self._verified = True
         with event("AuxFlowPoints"):
-            (q, b, r), m = step.strain, step.tangent.m
-            a = step.m0 + step.tangent.k * b
-            # g:g_new, from whichever end is nearer rest: the other end would cancel.
-            overlap = np.where(strain.q < q, strain.q - damping * strain.b, q + damping * b)
-            along = a * np.sqrt(q)
-            across = m * np.sqrt(r)
-            cosine = np.nan_to_num(b / np.sqrt(q) / np.sqrt(r), posinf=0, neginf=0).clip(-1, 1)
-            norm = np.hypot(along + across * cosine, across * np.sqrt(1 - cosine**2))
-            self.flux = Flux(norm, a * overlap + m * strain.b)
+            self.flux = step.flux(damping, strain)
         self.q, self.fnorm, self.damping = strain.q, fnorm, damping
 
     def advance(self, step: Step, damping: float = 1.0, others: float | None = None) -> None:
@@ -222,25 +198,13 @@ class Flow:
         if not np.isfinite(self.step_norm):
             raise Diverged("DIVERGED_LINEAR_SOLVE", "the linear solver returned NaN or infinity")
 
-    def _other_stiffness(self, tangent: Tangent, strain: Strain) -> float:
+    def _other_stiffness(self, operator: PETSc.Mat, tangent: Tangent, strain: Strain) -> float:
         if self.problem.traits.pure or not self.problem.law.slices:
             return 0.0
-        assert self.operator is not None
         self.trial.array_w[:] = self.d.array_r * self.problem.lifted
-        self.operator.mult(self.trial, self.work)
+        operator.mult(self.trial, self.work)
         whole, viscous = self.total(
             self.problem.sign * (self.trial.array_r @ self.work.array_r),
             self.problem.weights @ (tangent.m * strain.r + tangent.k * strain.b * strain.b),
         )
         return whole - viscous if whole - viscous > 1e-10 * viscous else 0.0
-
-
-def robust_norm(v: PETSc.Vec) -> float:
-    """Return the 2-norm, also where the squares of the entries overflow or underflow."""
-    norm = v.norm()
-    if norm == np.inf or norm < 1e-140:
-        largest = v.norm(PETSc.NormType.INFINITY)
-        if 0 < largest < np.inf:
-            scaled = v.array_r / largest
-            return largest * np.sqrt(v.comm.tompi4py().allreduce(scaled @ scaled))
-    return norm

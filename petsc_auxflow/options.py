@@ -105,6 +105,13 @@ class Settings:
     fallback: bool = option(
         False, flag, "bool", "Use Newton's method where no viscosity is found, instead of failing."
     )
+    balance: bool = option(
+        False,
+        flag,
+        "bool",
+        "Under Firedrake, scale the constraint's rows in the linear solves to the size of the "
+        "viscous ones, so that a Krylov method sees both in any units. PCViscousMass follows.",
+    )
     law: str | None = option(
         None,
         choice(BY_NAME),

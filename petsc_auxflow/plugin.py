@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .convergence import law_fault
-from .diagnostics import Record, record
+from .diagnostics import Record, law_fault, record
 from .errors import AuxFlowError, Diverged
 from .flow import Flow
 from .frontends import problem_for

@@ -62,3 +62,14 @@ def raise_together(comm: PETSc.Comm, message: str | None) -> None:
     first = mpi.allreduce(mpi.size if message is None else mpi.rank, op=min)
     if first < mpi.size:
         raise AuxFlowError(mpi.bcast(message, root=first))
+
+
+def robust_norm(v: PETSc.Vec) -> float:
+    """Return the 2-norm, also where the squares of the entries overflow or underflow."""
+    norm = v.norm()
+    if norm == np.inf or norm < 1e-140:
+        largest = v.norm(PETSc.NormType.INFINITY)
+        if 0 < largest < np.inf:
+            scaled = v.array_r / largest
+            return largest * np.sqrt(v.comm.tompi4py().allreduce(scaled @ scaled))
+    return norm

@@ -1,15 +1,13 @@
 """AuxFlow, the nonlinear solver."""
 
 import itertools
-import math
 
 from petsc4py import PETSc
 
 from .convergence import Convergence, Reason
-from .diagnostics import duality_gap
 from .errors import AuxFlowError, Diverged
 from .flow import Flow
-from .options import STEM, Settings
+from .options import Settings
 from .plugin import Plugin
 from .schemes import make_scheme
 
@@ -33,12 +31,6 @@ class AuxFlow(Plugin):
         settings = self._settings_for(snes)
         _refuse_bounds(snes)
         flow = self._flow_for(snes, x, settings)
-        if settings.gap_rtol and flow.problem.law.slices and not flow.problem.traits.pure:
-            raise AuxFlowError(
-                f"-{STEM}gap_rtol: the duality gap is no bound for this problem, which has terms "
-                "other than viscous ones, a load and linear constraints."
-            )
-        flow.track_linear_residual = settings.gap_rtol > 0
         with flow.working_on(snes, x):
             try:
                 self._iterate(flow, settings)
@@ -51,19 +43,15 @@ class AuxFlow(Plugin):
         snes = flow.snes
         flow.begin()
         scheme = make_scheme(flow, settings)
-        convergence = Convergence(flow)
+        convergence = Convergence(flow, settings.gap_rtol)
         for iteration in itertools.count():
             snes.setIterationNumber(iteration)
-            snes.setFunctionNorm(flow.fnorm if math.isfinite(flow.fnorm) else 0.0)
-            snes.logConvergenceHistory(
-                flow.fnorm, snes.getKSP().getIterationNumber() * bool(iteration)
-            )
-            gap = duality_gap(flow) if settings.gap_rtol else None
+            snes.setFunctionNorm(flow.fnorm)
+            krylov = snes.getKSP().getIterationNumber() if iteration else 0
+            snes.logConvergenceHistory(flow.fnorm, krylov)
             flow.f.copy(snes.getFunction()[0])
-            convergence.test(
-                iteration, gap and abs(gap[0] / (gap[1] or math.nan)), settings.gap_rtol
-            )
-            flow.f.copy(snes.getFunction()[0])
+            convergence.test(iteration)
+            flow.f.copy(snes.getFunction()[0])  # again, as Firedrake assembles into this vector
             snes.monitor(iteration, flow.fnorm)
             self._diagnose(flow, iteration, scheme.dt)
             if snes.getConvergedReason():

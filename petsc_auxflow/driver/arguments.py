@@ -26,7 +26,9 @@ def _expand(pairs: list[tuple[str, str]], depth: int) -> list[tuple[str, str]]:
         if name != "options_file":
             result.append(("help" if name == "h" else name, value))
         elif not value or depth == _DEEPEST:
-            raise AuxFlowError("-options_file needs the name of a file that does not include itself.")
+            raise AuxFlowError(
+                "-options_file needs the name of a file that does not include itself."
+            )
         else:
             result += _expand(read_options(Path(value).expanduser()), depth + 1)
     return result

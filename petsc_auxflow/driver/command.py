@@ -36,7 +36,9 @@ The exit status is 0 if all converged, 2 for bad input, and 3 if a solve diverge
 
 def execute(options: Options, sweep: Sweep | None) -> list[str]:
     """Carry out the command, and return the status of each run."""
-    command = Command(**table.parse(Command, {k: options.pop(k) for k in COMMAND if k in options}, ""))
+    command = Command(
+        **table.parse(Command, {k: options.pop(k) for k in COMMAND if k in options}, "")
+    )
     if command.help:
         PETSc.Sys.Print(help_text())
         return []
@@ -109,5 +111,9 @@ def help_text() -> str:
     width = min(shutil.get_terminal_size().columns, 100)
     lines = [_USAGE]
     for title, rows in sections.items():
-        lines += ["", f"{title}:", *(textwrap.fill(r, width, subsequent_indent=" " * 6) for r in rows)]
+        lines += [
+            "",
+            f"{title}:",
+            *(textwrap.fill(r, width, subsequent_indent=" " * 6) for r in rows),
+        ]
     return "\n".join(lines)

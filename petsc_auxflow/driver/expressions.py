@@ -59,8 +59,12 @@ def parse_expression(text: str, coordinates: Any, components: int, option: str) 
         if len(text) > _LONGEST:
             raise ValueError(f"it is longer than {_LONGEST} characters")
         tree = ast.parse(text.strip().lower().replace("^", "**"), mode="eval").body
-        parts = [convert(p) for p in (tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree])]
-        if any(isinstance(p, complex) or (isinstance(p, float) and not math.isfinite(p)) for p in parts):
+        parts = [
+            convert(p) for p in (tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree])
+        ]
+        if any(
+            isinstance(p, complex) or (isinstance(p, float) and not math.isfinite(p)) for p in parts
+        ):
             raise ValueError("its value is not a finite real number")
     except SyntaxError:
         raise AuxFlowError(f"-{option} {text!r}: not a valid expression.") from None

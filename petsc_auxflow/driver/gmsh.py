@@ -30,7 +30,9 @@ class MeshFile:
         """Return the tags that a number, a physical name or "all" stands for."""
         found = [tag for tag, name in self.boundaries.items() if word in (str(tag), name)]
         if not found and word != "all":
-            known = (f"{tag} ({name})" if name else str(tag) for tag, name in self.boundaries.items())
+            known = (
+                f"{tag} ({name})" if name else str(tag) for tag, name in self.boundaries.items()
+            )
             raise AuxFlowError(
                 f"-dirichlet_{word}: the mesh has no such boundary tag. "
                 f"It has: {', '.join([*known, 'all'])}."

@@ -92,17 +92,25 @@ class Job:
         foreign = ("equation", "load", "dirichlet_") if choices.case else ("n",)
         for name in options:
             if name in foreign or (choices.case and name.startswith("dirichlet_")):
-                raise AuxFlowError(f"-{name} does not go with -{'case' if choices.case else 'mesh'}.")
+                raise AuxFlowError(
+                    f"-{name} does not go with -{'case' if choices.case else 'mesh'}."
+                )
         stokes = CASES[choices.case].stokes if choices.case else choices.equation == "stokes"
         if stokes and choices.degree == 1:
-            raise AuxFlowError("-degree must be at least 2 for Stokes, which uses Taylor-Hood elements.")
+            raise AuxFlowError(
+                "-degree must be at least 2 for Stokes, which uses Taylor-Hood elements."
+            )
         if choices.preset != "mumps" and stokes != (choices.preset == "stokes"):
             fitting = "mumps or stokes" if stokes else "mumps, gamg or bddc"
-            raise AuxFlowError(f"-preset {choices.preset} does not fit this equation; use {fitting}.")
+            raise AuxFlowError(
+                f"-preset {choices.preset} does not fit this equation; use {fitting}."
+            )
         mesh_file = inspect_mesh(choices.mesh) if choices.mesh else None
         job = cls(options, choices, _law(choices, options), stokes, mesh_file)
         if mesh_file:
-            job._data(ufl.as_vector([ufl.variable(ufl.as_ufl(0.5)) for _ in range(mesh_file.dimension)]))
+            job._data(
+                ufl.as_vector([ufl.variable(ufl.as_ufl(0.5)) for _ in range(mesh_file.dimension)])
+            )
         return job
 
     @property
@@ -116,12 +124,16 @@ class Job:
         choices = self.choices
         if choices.case:
             case = CASES[choices.case]
-            return case.model(self.law, (choices.n or case.n) * 2**choices.refine, choices.degree, comm)
+            return case.model(
+                self.law, (choices.n or case.n) * 2**choices.refine, choices.degree, comm
+            )
         assert choices.mesh is not None
         mesh = load_mesh(choices.mesh, comm)
         if choices.refine:
             mesh = firedrake.MeshHierarchy(mesh, choices.refine)[-1]
-        model = Model(mesh, symbolic(self.law), choices.degree or 1 + self.stokes, stokes=self.stokes)
+        model = Model(
+            mesh, symbolic(self.law), choices.degree or 1 + self.stokes, stokes=self.stokes
+        )
         load, values = self._data(firedrake.SpatialCoordinate(mesh))
         model.load = firedrake.inner(load, model.v) * model.dx
         for tags, value in values:
@@ -167,8 +179,14 @@ def _check_solver_options(options: Options) -> None:
     own = {k.removeprefix(table.STEM): v for k, v in options.items() if k.startswith(table.STEM)}
     if any(name.startswith("law") for name in own):
         raise AuxFlowError(f"Give the law with -law, not with -{table.STEM}law.")
-    check_settings(table.Settings(**{"scheme": "secant", **table.parse(table.Settings, own, table.STEM)}))
+    check_settings(
+        table.Settings(**{"scheme": "secant", **table.parse(table.Settings, own, table.STEM)})
+    )
     for name in options:
         if not is_for_problem(name) and not name.startswith(("snes_", "ksp_", "pc_", "mat_")):
-            for near in difflib.get_close_matches(name, [*PROBLEM, *COMMAND, "dirichlet_1"], 1, 0.72):
-                raise AuxFlowError(f"Unknown option -{name}. Did you mean -{near.replace('_1', '_<tag>')}?")
+            for near in difflib.get_close_matches(
+                name, [*PROBLEM, *COMMAND, "dirichlet_1"], 1, 0.72
+            ):
+                raise AuxFlowError(
+                    f"Unknown option -{name}. Did you mean -{near.replace('_1', '_<tag>')}?"
+                )

@@ -18,8 +18,8 @@ class Model:
         self.mesh, self.law, self.stokes = mesh, law, stokes
         self.dx = fd.dx(domain=mesh, degree=2 * degree)
         if stokes:
-            self.space = fd.VectorFunctionSpace(mesh, "CG", degree, name="0")
-            pressures = fd.FunctionSpace(mesh, "CG", degree - 1, name="1")
+            self.space = fd.VectorFunctionSpace(mesh, "CG", degree)
+            pressures = fd.FunctionSpace(mesh, "CG", degree - 1)
             self.solution = fd.Function(self.space * pressures, name="w")
             self.space = self.solution.function_space().sub(0)
             self.u, self.p = fd.split(self.solution)

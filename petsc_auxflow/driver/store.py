@@ -18,7 +18,9 @@ def prepare_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise AuxFlowError(f"Cannot write to the output folder {folder}: {error.strerror}.") from None
+        raise AuxFlowError(
+            f"Cannot write to the output folder {folder}: {error.strerror}."
+        ) from None
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -33,7 +35,9 @@ def write_atomically(path: Path, text: str) -> None:
 
 def write_record(path: Path, record: dict[str, Any]) -> None:
     """Store one result."""
-    write_atomically(path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1) + "\n")
+    write_atomically(
+        path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1) + "\n"
+    )
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -44,9 +48,13 @@ def read_record(path: Path) -> dict[str, Any] | None:
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError):
-        raise AuxFlowError(f"{path} is damaged. Remove it, and that run will be repeated.") from None
+        raise AuxFlowError(
+            f"{path} is damaged. Remove it, and that run will be repeated."
+        ) from None
     if version != FORMAT_VERSION:
-        raise AuxFlowError(f"{path} has format version {version}; upgrade petsc-auxflow to read it.")
+        raise AuxFlowError(
+            f"{path} has format version {version}; upgrade petsc-auxflow to read it."
+        )
     return record
 
 

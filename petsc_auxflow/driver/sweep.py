@@ -18,7 +18,15 @@ from .run import provenance, run_job
 from .store import name_for, prepare_folder, read_record, write_atomically, write_record
 from .sweepfile import Sweep
 
-_COLUMNS = ("status", "reason", "iterations", "linear_iterations", "residual", "unknowns", "seconds")
+_COLUMNS = (
+    "status",
+    "reason",
+    "iterations",
+    "linear_iterations",
+    "residual",
+    "unknowns",
+    "seconds",
+)
 
 
 def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
@@ -42,7 +50,9 @@ def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
     return on_first_rank(lambda: _report(sweep, jobs, paths, command.output))
 
 
-def _plan(sweep: Sweep, options: Options, command: Command) -> tuple[list[Job], list[Path], list[int]]:
+def _plan(
+    sweep: Sweep, options: Options, command: Command
+) -> tuple[list[Job], list[Path], list[int]]:
     jobs = [Job.of(run) for run in sweep.runs(options)]
     prepare_folder(command.output / "runs")
     paths = [command.output / "runs" / name_for(_identity(job)) for job in jobs]
@@ -89,13 +99,20 @@ class _Progress:
             return
         # Each group works through its runs in order, so only the first few can have appeared.
         front = 64 * MPI.COMM_WORLD.size
-        while (left := [p for p in self._awaited[:front] if not p.exists()]) != self._awaited[:front]:
+        while (left := [p for p in self._awaited[:front] if not p.exists()]) != self._awaited[
+            :front
+        ]:
             self._awaited[:front] = left
         done = self._total - len(self._awaited)
         if done != self._shown:
             self._shown, filled = done, 30 * done // self._total
             end = "\r" if sys.stderr.isatty() and done < self._total else "\n"
-            print(f"[{'#' * filled:-<30}] {done}/{self._total} runs", end=end, file=sys.stderr, flush=True)
+            print(
+                f"[{'#' * filled:-<30}] {done}/{self._total} runs",
+                end=end,
+                file=sys.stderr,
+                flush=True,
+            )
 
 
 def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], folder: Path) -> list[str]:
@@ -109,10 +126,15 @@ def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], folder: Path) -> l
     csv.writer(text).writerows(rows)
     target = _keep_earlier(folder / "results.csv", text.getvalue())
     write_atomically(target, text.getvalue())
-    cells = [[f"{v:.3g}" if isinstance(v, float) else "-" if v is None else str(v) for v in row[:-1]] for row in rows]
+    cells = [
+        [f"{v:.3g}" if isinstance(v, float) else "-" if v is None else str(v) for v in row[:-1]]
+        for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
     print(f"Wrote {target}")
     return [row[len(sweep.axes)] for row in rows[1:]]
 

@@ -69,6 +69,8 @@ def _flatten(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
 
 def _text(value: Any, name: str, path: Path) -> str:
     if not isinstance(value, str | int | float):
-        raise AuxFlowError(f'{path}: {name} takes numbers, strings or Booleans. Write a vector as "0, -1".')
+        raise AuxFlowError(
+            f'{path}: {name} takes numbers, strings or Booleans. Write a vector as "0, -1".'
+        )
     refuse_undecoded(str(value), f"{path}, {name}")
     return str(value).lower() if isinstance(value, bool) else str(value).strip()

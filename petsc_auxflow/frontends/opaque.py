@@ -28,6 +28,9 @@ class OpaqueProblem:
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
 
+    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
+        return rhs.array_r[self.fixed]
+
     def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
         return Strain(self.weights, self.weights, self.weights)
 
@@ -41,7 +44,9 @@ class OpaqueProblem:
         snes.computeFunction(x, out)
 
     @contextmanager
-    def complement(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+    def complement(
+        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
+    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
         snes.setUpMatrices()
         A, P, _ = snes.getJacobian()
         snes.computeJacobian(x, A, P)

@@ -65,6 +65,9 @@ class Problem(Protocol):
     def begin(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         """Prepare for a solve. Data and the mesh may have changed since the last one."""
 
+    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
+        """Return the solution of S d = rhs on the `fixed` rows."""
+
     def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
         """Return the strains of x and d, and bring `weights` and `law` up to date with x."""
 
@@ -78,9 +81,12 @@ class Problem(Protocol):
         """Evaluate the residual with the viscosity m in place of the law."""
 
     def complement(
-        self, snes: PETSc.SNES, x: PETSc.Vec
+        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
     ) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
-        """Assemble the Schur complement and its preconditioning matrix, for use in the block."""
+        """Assemble the Schur complement and its preconditioning matrix, for use in the block.
+
+        Within it, rows of the matrices and of `rhs` may be scaled alike.
+        """
 
     def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
         """Return the energy of the other terms, which must be `symmetric`."""

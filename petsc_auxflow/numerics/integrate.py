@@ -7,11 +7,16 @@ import numpy as np
 from . import TINY, Array, Index
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_RTOL = 1e-11
 _DECAY = 60.0  # c f(c) falls at least like c^(1/2), so below c e^-60 there is nothing to add
 
 
-def integrate(f: Callable[[Array, Index], Array], start: Array, end: Array) -> Array:
+def integrate(
+    f: Callable[[Array, Index], Array],
+    start: Array,
+    end: Array,
+    rtol: float = 1e-11,
+    atol: float = 0.0,
+) -> Array:
     """Return the integral of f(c, at) dc from `start` to `end`, both non-negative.
 
     Gauss rules in log c are bisected where they disagree, which copes with kinks, with a
@@ -33,13 +38,13 @@ def integrate(f: Callable[[Array, Index], Array], start: Array, end: Array) -> A
     at, panel = np.nonzero(edges[:, 1:] > edges[:, :-1])
     left, size = edges[at, panel], edges[at, panel + 1] - edges[at, panel]
     whole = gauss(at, left, size)
-    scale = np.bincount(at, abs(whole), total.size)
+    tolerance = rtol * np.bincount(at, abs(whole), total.size) + atol
     for depth in range(30, -1, -1):
         size = size / 2
         first, second = gauss(at, left, size), gauss(at, left + size, size)
         # An integrand that is all round-off never settles; the count of panels bounds the work.
         crowded = depth == 0 or at.size > 32 * total.size
-        rough = (abs(first + second - whole) > _RTOL * scale[at]) & (not crowded)
+        rough = (abs(first + second - whole) > tolerance[at]) & (not crowded)
         total += np.bincount(at[~rough], (first + second)[~rough], total.size)
         if not rough.any():
             break

@@ -5,23 +5,19 @@ import numpy as np
 from . import Array, Index
 from .pointlaw import PointLaw
 
-_TOLERANCE = 1e-3  # on log T, before a last Newton step
+SLOWEST, FASTEST = 1e-140, 1e140
+"""The range of strain rates whose squares floats can hold."""
 
 
 def strain_rate_for(
-    law: PointLaw,
-    flux: Array,
-    guess: Array,
-    bounds: tuple[Array | float, Array | float] = (1e-140, 1e140),
-    at: Index | None = None,
-    tolerance: float = _TOLERANCE,
+    law: PointLaw, flux: Array, guess: Array, at: Index | None = None, tolerance: float = 1e-2
 ) -> Array:
-    """Solve mu(t²) t = flux for t, or return the bound beyond which the root lies.
+    """Solve mu(t²) t = flux for t, or return the end of the range beyond which the root lies.
 
     Newton's method runs on log T against log t, where a power law is a straight line.
-    A step that leaves the bracket tries the bound itself once, and bisects after that.
+    A step that leaves the bracket tries that end once, and bisects after that.
     """
-    low, high = (np.broadcast_to(np.log(bound), flux.shape) for bound in bounds)
+    low, high = (np.full_like(flux, np.log(bound)) for bound in (SLOWEST, FASTEST))
     result = np.clip(np.log(guess), low, high)
     x, target, active = result, np.log(flux), np.arange(flux.size)
     low_tried, high_tried = np.zeros((2, flux.size), dtype=bool)
@@ -33,7 +29,8 @@ def strain_rate_for(
         low_tried, high_tried = low_tried | below, high_tried | ~below
         newton = x - error / (1 + 2 * growth / mu)
         inside = (newton >= low) & (newton <= high)
-        done = (abs(error) <= tolerance) | (high - low <= 1e-3 * tolerance)
+        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < 1e-14)
+        done |= high - low <= 1e-2 * tolerance
         bracketed = low_tried & high_tried
         # On an exponential law, Newton's steps down from a vast flux are far too short.
         inside &= ~(bracketed & (abs(error) > 10) & (abs(newton - x) < 0.1 * (high - low)))

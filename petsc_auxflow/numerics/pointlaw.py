@@ -1,6 +1,6 @@
 """A viscosity law at an array of points, which is all that a scheme knows of the physics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,22 @@ from .dual import Dual, slope_of, value_of
 Viscosity = Callable[[Any, Index | slice], Any]
 """mu(c, at): c is an array or a `Dual`, and `at` selects the points that it belongs to."""
 
-_CHUNK = 16384  # points evaluated at once, so that a law's temporaries stay in cache
+_CHUNK = 12000
+
+
+def pieces(whole: slice) -> Iterator[slice]:
+    """Cut a range of points into pieces whose temporaries fit in cache."""
+    for start in range(whole.start, whole.stop, _CHUNK):
+        yield slice(start, min(start + _CHUNK, whole.stop))
+
+
+def _shifted(law: Viscosity, offset: int) -> Viscosity:
+    def shifted(c: Any, at: Index | slice) -> Any:
+        if isinstance(at, slice):
+            return law(c, slice(at.start + offset, at.stop + offset))
+        return law(c, at + offset)
+
+    return shifted
 
 
 class PointLaw:
@@ -38,13 +53,22 @@ class PointLaw:
             mu[part], growth[part] = value_of(result), slope_of(result)
         return mu, growth
 
+    def pieces(self) -> Iterator[tuple[int, slice, "PointLaw"]]:
+        """Yield the number of a term, some of its points, and the law at those alone.
+
+        Pointwise work on such pieces runs in cache, and needs next to no memory.
+        """
+        for number, term in enumerate(self.slices):
+            for part in pieces(term):
+                law = _shifted(self._laws[number], part.start - term.start)
+                yield number, part, PointLaw([law], [part.stop - part.start])
+
     def _chunks(self, at: Index | None) -> list[tuple[Viscosity, slice, Index | slice]]:
         chunks: list[tuple[Viscosity, slice, Index | slice]] = []
         for law, term in zip(self._laws, self.slices, strict=True):
             ends = (term.start, term.stop)
             first, last = ends if at is None else np.searchsorted(at, ends)
-            for start in range(first, last, _CHUNK):
-                part = slice(start, min(start + _CHUNK, last))
+            for part in pieces(slice(first, last)):
                 local = slice(part.start - first, part.stop - first)
                 chunks.append((law, part, local if at is None else at[part] - term.start))
         return chunks

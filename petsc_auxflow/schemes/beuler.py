@@ -19,7 +19,7 @@ class BackwardEuler(Transient):
         for _ in range(_MOST_SOLVES):
             step = self.linearise(alpha, memory + alpha * flow.q)
             first = first or (flow.rhs.norm(), flow.step_norm)
-            damping = search(flow, step, 0.3, lambda q: law.mu(memory + alpha * q))
+            damping = search(flow, step, 0.3, lambda q, part: memory[part] + alpha * q)
             rise += energy_change(flow, step, damping) if self.adapt else 0.0
             flow.advance(step, damping, others=1.0)
             c = memory + alpha * flow.q

@@ -5,7 +5,6 @@ import numpy as np
 from ..numerics import Array
 from .linesearch import energy_change, strain_along
 from .transient import Transient
-import os
 
 
 class Pseudo(Transient):
@@ -18,7 +17,7 @@ class Pseudo(Transient):
         step = self.linearise(alpha, c_half)
         first = flow.rhs.norm()
         settled = flow.step_norm <= 1e-10 * flow.x.norm()  # the residuals are round-off
-        for damping in (0.5 ** np.arange(int(os.environ.get("NB", 12)))).tolist():
+        for damping in (0.5 ** np.arange(12)).tolist():
             c = c_half + damping * alpha * step.dc
             if settled:
                 c = np.maximum(c, c_half / 2)

@@ -9,16 +9,17 @@ from collections import deque
 
 import numpy as np
 
-from ..flow import Flow, Step
+from ..flow import Flow
 from ..frontends.protocol import Tangent
 from ..numerics import Array
-from ..numerics.invert import strain_rate_for
+from ..numerics.invert import FASTEST, SLOWEST, strain_rate_for
+from ..numerics.pointlaw import PointLaw
 from ..options import Settings
 from ..runtime import event
+from ..step import Step
 from .base import Scheme
 from .linesearch import search
 from .start import cold_start, is_cold, scale_load_part
-
 
 
 class Secant(Scheme):
@@ -28,6 +29,9 @@ class Secant(Scheme):
         super().__init__(flow, settings)
         self._cold = settings.c0 is not None or is_cold(flow)
         self._overshot: Step | None = None
+        # Beyond twice the step, an error in a constraint would grow.
+        constrained = flow.total(np.count_nonzero(~flow.problem.lifted))[0]
+        self._longest = 2.0 if constrained else np.inf
         self._norms: deque[float] = deque(maxlen=5)
 
     def step(self) -> None:
@@ -43,7 +47,10 @@ class Secant(Scheme):
         with event("AuxFlowPoints"):
             tangent, mu, flow.c = self._linearise()
         step = flow.solve(tangent, mu, flow.f)
-        damping = search(flow, step, 0.3)
+        if flow.flux is None and flow.misses_boundary_values():
+            flow.advance(step)
+            return
+        damping = search(flow, step, 0.3, longest=self._longest)
         if flow.problem.traits.linear:
             flow.advance(step, damping, others=1.0)
         else:
@@ -51,53 +58,35 @@ class Secant(Scheme):
 
     def _linearise(self) -> tuple[Tangent, Array, Array]:
         """Return the tangent, the viscosity mu(q), and c."""
-        flow, law = self.flow, self.flow.problem.law
-        t = np.sqrt(flow.q)
-        typical = flow.spread(flow.means(t))
-        least = np.maximum(1e-30 * typical, 1e-140)
-        resting, t = t < least, np.maximum(t, least)
-        mu, growth = law.mu_and_growth(t * t)
-        stress = mu * t
-        thinning = self._thinning(growth, mu, typical) & ~resting
-        s = self._flux(t, stress, thinning)
-        guess = np.where(stress > 1e-6 * abs(s), t, np.maximum(t, typical))
-        t_c = strain_rate_for(law, np.maximum(abs(s), 1e-300), guess)
-        c = t_c * t_c
-        mu_c, t_c = law.mu(c), np.copysign(t_c, s)
-        stiffer = resting | (~thinning & (mu_c > mu))
-        m = np.where(stiffer, mu_c, mu)
-        chord = (stress - mu_c * t_c) / (t - t_c)
-        slope = np.where(abs(t - t_c) > 1e-6 * t, chord, mu + 2 * growth)
-        k = np.where(resting, 0, (np.fmax(slope, 1e-8 * m) - m) / (t * t))
-        return Tangent(m, k, np.where(stiffer, c, t * t)), np.where(resting, 0, mu), c
+        flow, law, weights = self.flow, self.flow.problem.law, self.flow.problem.weights
+        mu, growth = law.mu_and_growth(flow.q)
+        sums = np.zeros((len(law.slices), 4))
+        for term, part, _ in law.pieces():
+            t, w = np.sqrt(flow.q[part]), weights[part]
+            sums[term] += w.sum(), w @ t, *(w @ a for a in self._flux_and_error(part, t, mu[part]))
+        volume, *totals = flow.total(*sums.ravel()).reshape(sums.shape).T
+        typical, flux, error = (total / volume for total in totals)
+        # A thickening law is very soft where the flux is small. If it is only small by the error
+        # left in it, the point overshoots and holds back the step of all. Keeping the flux above
+        # its mean error makes the number of steps independent of the mesh.
+        floor = np.fmin(error, flux) / 2 + 1e-14 * flux
+        m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
+        for term, part, piece in law.pieces():
+            fluxes = flow.flux and (flow.flux.norm[part], flow.flux.power[part])
+            m[part], k[part], taken_at[part], c[part] = _chord(
+                piece, flow.q[part], mu[part], growth[part], fluxes, typical[term], floor[term]
+            )
+        mu[flow.q == 0] = 0
+        return Tangent(m, k, taken_at), mu, c
 
-    def _flux(self, t: Array, stress: Array, thinning: Array) -> Array:
-        """Return s: the flux along Du where the law thins, and its size where it thickens.
-
-        A thickening law is very soft where the flux is small. If that flux is only small by
-        the error that is left in it, the point overshoots and holds back the step of all. So
-        s is kept above the mean of |σ - mu Du|² / (|σ| + |mu Du|), which vanishes
-        quadratically with the error. This is what makes the counts independent of the mesh.
-        """
-        flow = self.flow
-        if flow.flux is None:
-            return np.where(thinning, stress, stress + 1e-14 * flow.spread(flow.means(stress)))
-        norm, along = flow.flux.norm, flow.flux.power / t
-        total = norm + stress + 1e-300
-        doubt = (norm - stress) * ((norm - stress) / total) + 2 * (stress / total) * (norm - along)
-        mean, error = flow.means(norm), flow.means(abs(doubt))
-        floor = flow.spread(np.fmin(error, mean) / 2 + 1e-14 * mean)
-        return np.where(thinning, along, np.hypot(norm, floor))
-
-    def _thinning(self, growth: Array, mu: Array, typical: Array) -> Array:
-        """Mark the points where the law thins. A clipped one is judged on its flat parts by
-        whether it is softer far above the present strain rate than far below."""
-        thinning = growth < 0
-        flat = np.flatnonzero(~(abs(growth) > 1e-9 * mu))
-        if flat.size:
-            law, c = self.flow.problem.law, typical[flat] ** 2
-            thinning[flat] = law.mu(1e20 * c, flat) < law.mu(1e-20 * c, flat)
-        return thinning
+    def _flux_and_error(self, part: slice, t: Array, mu: Array) -> tuple[Array, Array]:
+        """Return |σ|, and |σ - mu Du|² / (|σ| + |mu Du|), which vanishes quadratically."""
+        stress = np.where(t > 0, mu * t, 0)
+        if self.flow.flux is None:
+            return stress, np.zeros_like(t)
+        norm, along = self.flow.flux.norm[part], self.flow.flux.power[part] / (t + 1e-300)
+        total, excess = norm + stress + 1e-300, norm - stress
+        return norm, abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
 
     def _backtrack(self, step: Step, damping: float) -> None:
         """Guard against the nonlinear terms that the line search does not see.
@@ -113,3 +102,45 @@ class Secant(Scheme):
                 break
             damping = min(damping / 2, 1)
         flow.accept(step, damping, fnorm, strain)
+
+
+def _chord(
+    law: PointLaw,
+    q: Array,
+    mu: Array,
+    growth: Array,
+    fluxes: tuple[Array, Array] | None,
+    typical: float,
+    floor: float,
+) -> tuple[Array, Array, Array, Array]:
+    """Return m, k, the c at which m is taken, and c, from |σ| and σ:Du."""
+    t = np.maximum(np.sqrt(q), SLOWEST)
+    resting = t <= max(1e-30 * typical, SLOWEST)
+    stress, index = mu * t, 1 + 2 * growth / mu
+    thinning = index < 1
+    # Where a clipped law is flat, it is judged by its values far above and far below.
+    if (flat := np.flatnonzero(~(abs(index - 1) > 1e-9))).size:
+        c = np.full(flat.size, typical**2)
+        thinning[flat] = law.mu(1e20 * c, flat) < law.mu(1e-20 * c, flat)
+    thinning &= ~resting
+    norm, along = (stress, stress) if fluxes is None else (fluxes[0], fluxes[1] / t)
+    s = np.where(thinning, along, np.hypot(norm, floor))
+    size = np.maximum(abs(s), 1e-300)
+
+    # One Newton step in logarithms inverts a power law, and any law near the solution.
+    miss = np.log(size / stress)
+    t_c = np.clip(t * np.exp(miss / index), SLOWEST, FASTEST)
+    mu_c = law.mu(t_c * t_c)
+    hard = np.flatnonzero(~(abs(mu_c * t_c / size - 1) <= 1e-2 * np.minimum(abs(miss), 1) + 1e-13))
+    if hard.size:
+        guess = np.where(miss[hard] < 14, t[hard], np.maximum(t[hard], typical))
+        t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
+        mu_c[hard] = law.mu(t_c[hard] ** 2, hard)
+
+    c, t_c = t_c * t_c, np.copysign(t_c, s)
+    stiffer = resting | (~thinning & (mu_c > mu))
+    m = np.where(stiffer, mu_c, mu)
+    chord = (stress - mu_c * t_c) / (t - t_c)
+    slope = np.where(abs(t - t_c) > 1e-6 * t, chord, mu + 2 * growth)
+    k = np.where(resting, 0, (np.fmax(slope, 1e-8 * m) - m) / (t * t))
+    return m, k, np.where(stiffer, c, q), c

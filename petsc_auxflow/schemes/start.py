@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 
 from ..errors import Diverged
-from ..flow import Flow, Flux, Step
+from ..flow import Flow
 from ..frontends.protocol import Tangent
 from ..numerics import TINY, Array
-from ..numerics.invert import strain_rate_for
+from ..numerics.invert import FASTEST, SLOWEST, strain_rate_for
+from ..step import Flux, Step
 from .linesearch import search
 
-_UNBOUNDED = 1e140
 _HUGE = 1e300
 
 
@@ -66,6 +66,9 @@ def cold_start(flow: Flow, c0: float | None = None) -> Step | None:
 
     If a step is returned, `scale_load_part` should follow with it.
     """
+    if flow.misses_boundary_values():
+        flow.x.array_w[flow.problem.fixed] -= flow.problem.dirichlet_step(flow.f)
+        flow.q = flow.problem.measure(flow.x).q
     loaded, forced, c = _scales(flow)
     step = solve_with(flow, c if c0 is None else np.full_like(c, c0))
     if not forced:
@@ -140,11 +143,11 @@ def _scales(flow: Flow) -> tuple[bool, bool, Array]:
         driven = _rate_for(flow, flux)
         if resistance:
             driven = np.minimum(driven, force / resistance / length)
-        if np.any(driven > _UNBOUNDED**0.25):
+        if np.any(driven > FASTEST**0.25):
             # The flux is bounded, so the law has a knee, which is the only scale there is.
-            ceiling = law.mu(np.full_like(flux, _UNBOUNDED)) * _UNBOUNDED**0.5
+            ceiling = law.mu(np.full_like(flux, FASTEST)) * FASTEST**0.5
             knee = _rate_for(flow, np.fmin(flux, ceiling / 2))
-            driven = np.where(driven > _UNBOUNDED**0.25, knee, driven)
+            driven = np.where(driven > FASTEST**0.25, knee, driven)
         rate = np.maximum(forced, driven)
     # A term that neither load nor boundary values reach takes the speed of the others.
     speed = np.max(np.nan_to_num(rate * length)) or 1.0
@@ -154,9 +157,11 @@ def _scales(flow: Flow) -> tuple[bool, bool, Array]:
 
 def _rate_for(flow: Flow, flux: Array) -> Array:
     """Return each term's geometric mean of the strain rates that carry the flux."""
-    t = strain_rate_for(flow.problem.law, flux, np.ones_like(flux))
+    t = np.empty_like(flux)
+    for _, part, law in flow.problem.law.pieces():
+        t[part] = strain_rate_for(law, flux[part], np.ones_like(flux[part]))
     # Points where the law vanishes or saturates have no say, unless all are such.
-    finite = (t > 10 / _UNBOUNDED) & (t < _UNBOUNDED / 10)
+    finite = (t > 10 * SLOWEST) & (t < FASTEST / 10)
     return np.where(
         flow.means(finite * 1.0) > 0, np.exp(flow.means(np.log(t), finite * 1.0)), np.inf
     )

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import Diverged
-from ..flow import Flow, Step
+from ..flow import Flow
 from ..frontends.protocol import Tangent
 from ..numerics import Array
 from ..options import Settings
+from ..step import Step
 from .base import Scheme
 from .start import cold_start, is_cold, solve_with, typical_c
 

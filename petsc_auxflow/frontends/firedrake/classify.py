@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 
 from ..protocol import Traits
-from .algebra import Probe, monomials
+from .algebra import ONE, Probe, monomials
 from .detect import Structure
 from .points import field_of
 from .scalarise import Expr, atoms, terminal
@@ -50,14 +50,14 @@ def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
     return Traits(linear=True, symmetric=symmetric, pure=not matrix)
 
 
-def constraint_scale(structure: Structure) -> Expr:
-    """Return a b for the terms a p div v + b q div u, which sets the pressure's Schur complement."""
-    lifted, factors = lifted_fields(structure), {}
+def constraint_factors(structure: Structure) -> tuple[Expr, Expr]:
+    """Return a and b of the terms a p div v + b q div u, also if they are integrated by parts."""
+    lifted, factors = lifted_fields(structure), {True: -ONE, False: -ONE}
     for integral in (i for i in structure.rest if i.integral_type() == "cell"):
         for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
             row, column = field_of(test) in lifted, field_of(trial) in lifted
             orders = terminal(test)[2], terminal(trial)[2]
             if row != column and sum(orders) == 1 and not structure.invariants.degree(value):
-                by_parts = orders[row] == 1
-                factors[row] = -value if by_parts else value
-    return math.prod(factors.values()) if len(factors) == 2 else ufl.as_ufl(1)
+                on_pressure = orders[row] == 1
+                factors[row] = -value if on_pressure else value
+    return factors[True], factors[False]

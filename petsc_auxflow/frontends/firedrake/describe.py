@@ -4,11 +4,10 @@ import functools
 from typing import Any
 
 import firedrake
-import numpy as np
 import ufl
 from ufl import classes as uc
 
-from .evaluate import Program, is_uniform
+from .evaluate import value_if_uniform
 from .linearise import Lifting
 from .scalarise import Expr, atoms, operands, terminal
 from .site import region_of
@@ -68,14 +67,8 @@ def _text(expr: Expr, c: Expr) -> str:
         ops = operands(node)
         if node is c:
             return "c", 4
-        if not isinstance(node, uc.Condition) and all(
-            a is not c and is_uniform(a) for a in atoms(node)
-        ):
-            program = Program(node, c)
-            program.refresh()
-            if program.supported:
-                value = float(program(0.0, []))
-                return f"{value:.6g}", 4 if value >= 0 else 0
+        if c not in atoms(node) and (value := value_if_uniform(node)) is not None:
+            return f"{value:.6g}", 4 if value >= 0 else 0
         if not ops:
             source, component, order = terminal(node)
             name = source.name() if isinstance(source, firedrake.Function) else str(source)
@@ -95,6 +88,5 @@ def _text(expr: Expr, c: Expr) -> str:
         text, own = show(node)
         return text if own >= level else f"({text})"
 
-    with np.errstate(all="ignore"):
-        text = show(expr)[0]
+    text = show(expr)[0]
     return text if len(text) < _WIDTH else f"{text[: _WIDTH - 3]}..."

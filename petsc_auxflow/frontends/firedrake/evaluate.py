@@ -8,7 +8,7 @@ import numpy as np
 from ufl import classes as uc
 
 from ...numerics.dual import Dual, where
-from .scalarise import Expr, is_number, nodes, operands, terminal
+from .scalarise import Expr, atoms, is_number, nodes, operands, terminal
 
 
 def _erf(x: Any) -> Any:
@@ -68,6 +68,16 @@ def present_value(atom: Expr) -> float:
         return float(atom)
     source, component, _ = terminal(atom)
     return float(source.dat.data_ro.reshape(source.ufl_shape)[component].real)
+
+
+def value_if_uniform(expr: Expr) -> float | None:
+    """Return the present value of an expression, or None if it varies in space."""
+    if isinstance(expr, uc.Condition) or not all(map(is_uniform, atoms(expr))):
+        return None
+    program = Program(expr, None)
+    program.refresh()
+    with np.errstate(all="ignore"):
+        return float(program(None, [])) if program.supported else None
 
 
 class Program:

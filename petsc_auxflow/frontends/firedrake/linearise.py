@@ -8,12 +8,12 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
-from .classify import lifted_fields, traits_of
+from .classify import constraint_factors, lifted_fields, traits_of
 from .detect import Structure
 from .evaluate import Program
 from .invariants import Invariant
 from .points import field_of, quadrature_of, with_explicit_degree
-from .scalarise import Expr, scalarise, substitute
+from .scalarise import Expr, atoms, scalarise, substitute
 from .site import Site, differentiate, region_of
 
 
@@ -31,6 +31,8 @@ class Lifting:
         self.du = firedrake.Function(u.function_space(), name="du")
         self.floors = {of_gradient: firedrake.Constant(1e-200) for of_gradient in (True, False)}
         self.warm = firedrake.Constant(1.0)
+        self.row_scale = firedrake.Constant(1.0)
+        """Multiplies the complement's rows of the fields that are not lifted."""
         self.guarded = False
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure)
@@ -75,7 +77,7 @@ class Lifting:
         """The Schur complement."""
         trial = firedrake.TrialFunction(self.u.function_space())
         degree = self.structure.invariants.degree
-        form = ufl.Form([i for i in self.rest.integrals() if degree(i.integrand())])
+        form = ufl.Form([self._scaled(i) for i in self.rest.integrals() if degree(i.integrand())])
         if not form.empty():
             form = expand_derivatives(ufl.derivative(form, self.u, trial))
         for site in self.sites:
@@ -85,6 +87,16 @@ class Lifting:
                 integrand += self.warm * differentiate(mu, self.u, trial) * site.flux(self.test)
             form += site.integrate(integrand)
         return form
+
+    @cached_property
+    def constraint_factors(self) -> tuple[Expr, Expr]:
+        """The factors of p div v and of q div u."""
+        return constraint_factors(self.structure)
+
+    def _scaled(self, integral: Any) -> Any:
+        tests = filter(self.structure.invariants.test_degree, atoms(integral.integrand()))
+        scaled = {a: self.row_scale * a for a in tests if field_of(a) not in self.fields}
+        return integral.reconstruct(integrand=substitute(integral.integrand(), scaled))
 
     def preconditioner(self, form: Any) -> Any:
         """Return the user's Jp with its viscosities taken at the same c as the complement's."""

@@ -5,8 +5,6 @@ from typing import Any
 import firedrake
 from petsc4py import PETSc
 
-from .classify import constraint_scale
-
 
 class PCViscousMass(firedrake.MassInvPC):
     """Approximates the pressure's Schur complement by a mass matrix over AuxFlow's viscosity.
@@ -23,7 +21,8 @@ class PCViscousMass(firedrake.MassInvPC):
         if lifting is None:
             return plain, bcs
         sites = [s for s in lifting.sites if s.term.invariant.of_gradient and s.on_cells]
-        mass = -constraint_scale(lifting.structure) * firedrake.inner(trial, test)
+        a, b = lifting.constraint_factors
+        mass = -a * b * lifting.row_scale * firedrake.inner(trial, test)
         forms = [site.integrate(mass / site.m) for site in sites]
         covered = [region for site in sites for region in site.term.integral.subdomain_id()]
         if "otherwise" not in covered:

@@ -20,6 +20,7 @@ from ..protocol import Problem, Strain, Tangent, Traits
 from .context import LiftedContext, UserContext, assembler, cache_of
 from .describe import NOTHING_FOUND, describe
 from .detect import detect
+from .evaluate import value_if_uniform
 from .linearise import Lifting
 from .multigrid import CellAverages, add_rigid_body_modes
 from .vectors import load, values_of
@@ -55,7 +56,7 @@ def analyse(user: UserContext, settings: Settings) -> Problem:
                 cache[key] = Lifting(structure, form, user.u, parameters)
         linear = all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest)
     if key in cache:
-        return FiredrakeProblem(user, cache[key], extras)
+        return FiredrakeProblem(user, cache[key], extras, balance=settings.balance)
     if linear and not _depend_on(extras, user.u):
         return _Unlifted(user, "the problem is linear", linear=user.has_plain_rows)
     if not settings.fallback:
@@ -101,7 +102,10 @@ class _Unlifted(OpaqueProblem):
 class FiredrakeProblem:
     """A lifted form, bound to one solver's boundary conditions, matrices and callbacks."""
 
-    def __init__(self, user: UserContext, lifting: Lifting, extras: list[Any]) -> None:
+    def __init__(
+        self, user: UserContext, lifting: Lifting, extras: list[Any], *, balance: bool
+    ) -> None:
+        self._balance, self._row_scale = balance, 1.0
         self.user, self._lifting, self._extras = user, lifting, extras
         self._sites = lifting.sites
         self._comm = user.u.function_space().comm
@@ -141,6 +145,9 @@ class FiredrakeProblem:
             self.extents.append(size if site.term.invariant.of_gradient else 1.0)
         self.sign = self._sites[0].sign
 
+    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
+        return rhs.array_r[self.fixed]
+
     def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
         with event("AuxFlowMeasure"):
             load(self.user.u, x)
@@ -160,6 +167,8 @@ class FiredrakeProblem:
         for site, part in zip(self._sites, self.law.slices, strict=True):
             site.freeze(tangent.m[part], tangent.k[part], tangent.c[part], q[part])
         self._cold = tangent.cold
+        if self._balance:
+            self._row_scale = self._balancing_factor(tangent.m[self.law.slices[0]])
         if lifting.guarded:
             first = self.law.slices[0]
             w = self.weights[first]
@@ -171,13 +180,36 @@ class FiredrakeProblem:
             snes.computeFunction(x, out)
 
     @contextmanager
-    def complement(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        with self._frozen():
-            snes.computeJacobian(x, *self._context.matrices)
-            if not self._has_modes and snes.getKSP().getPC().getType() not in ("lu", "cholesky"):
-                add_rigid_body_modes(self._context.matrices[1], self.user.u, self._lifting.fields)
-            self._has_modes = True
-            yield self._context.matrices
+    def complement(
+        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
+    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+        self._lifting.row_scale.assign(self._row_scale)
+        rhs.array_w[~self.lifted & ~self.fixed] *= self._row_scale
+        try:
+            with self._frozen():
+                snes.computeJacobian(x, *self._context.matrices)
+                if not self._has_modes and snes.getKSP().getPC().getType() not in (
+                    "lu",
+                    "cholesky",
+                ):
+                    add_rigid_body_modes(
+                        self._context.matrices[1], self.user.u, self._lifting.fields
+                    )
+                self._has_modes = True
+                yield self._context.matrices
+        finally:
+            self._lifting.row_scale.assign(1)
+            rhs.array_w[~self.lifted & ~self.fixed] /= self._row_scale
+
+    def _balancing_factor(self, m: Array) -> float:
+        """Return viscosity / mesh size, the ratio of a viscous row to a row of div u."""
+        w, sound = self.weights[self.law.slices[0]], m > 0
+        local = [w[sound] @ np.log(m[sound]), w[sound].sum(), np.count_nonzero(self.lifted)]
+        logarithm, volume, unknowns = self._comm.allreduce(np.array(local))
+        dimension = self._sites[0].space.mesh().topological_dimension
+        size = (dimension * volume / unknowns) ** (1 / dimension)
+        divergence = value_if_uniform(self._lifting.constraint_factors[1]) or 1.0
+        return float(np.exp(logarithm / volume) / size / abs(divergence)) if volume else 1.0
 
     @contextmanager
     def _frozen(self) -> Iterator[None]:

@@ -64,6 +64,8 @@ class StageProblem:
             self._inner.frozen_residual(lent, x, out)
 
     @contextmanager
-    def complement(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        with activated(self._solver) as lent, self._inner.complement(lent, x) as matrices:
+    def complement(
+        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
+    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+        with activated(self._solver) as lent, self._inner.complement(lent, x, rhs) as matrices:
             yield matrices

@@ -114,5 +114,5 @@ def _mismatch(
     if sizes[1] != expected[1]:
         return f"The size of {name} is {sizes[1]}, but that of {other} is {expected[1]}."
     if sizes[0] != expected[0]:
-        return f"The layout of {name} differs from that of {other}: {sizes[0]} against {expected[0]} on a rank."
+        return f"The layouts of {name} and {other} differ: a rank has {sizes[0]} and {expected[0]}."
     return None

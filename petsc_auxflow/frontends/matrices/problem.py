@@ -56,6 +56,9 @@ class MatrixProblem:
         self._shift = 0.0 if inputs.mass is None else self._find_shift(snes, x)
         self.traits = self._classify(x)
 
+    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
+        return 0.0  # `begin` has set the values
+
     def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
         with event("AuxFlowMeasure"):
             g = self._strain(x.array_r)
@@ -92,7 +95,9 @@ class MatrixProblem:
         )
 
     @contextmanager
-    def complement(self, snes: PETSc.SNES, x: PETSc.Vec) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+    def complement(
+        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
+    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
         assert self._complement is not None
         with event("AuxFlowProduct"):
             m, k = self.weights * self._tangent.m, self.weights * self._tangent.k

@@ -1,0 +1,68 @@
+"""Run programs as users do: in processes of their own, and under a real mpiexec."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+ENVIRONMENT = {
+    **os.environ,
+    "PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests"))),
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+HIDE_FIREDRAKE = "import sys; sys.modules.update(firedrake=None, ufl=None); "
+
+
+def launch(*words, ranks=1):
+    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), *map(str, words)]
+
+
+def run(*words, ranks=1, status=0, cwd=ROOT, env=ENVIRONMENT):
+    """Run a command, check its exit status, and return it with its output."""
+    command = launch(*words, ranks=ranks)
+    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    assert result.returncode == status, result.stdout[-3000:] + result.stderr[-6000:]
+    return result
+
+
+def python(*words, **arguments):
+    return run(sys.executable, *words, **arguments)
+
+
+def on_ranks(*counts, prelude=""):
+    """Run a test, which takes no arguments, on every rank of new processes."""
+
+    def decorate(test):
+        @pytest.mark.parametrize("ranks", counts)
+        def launcher(ranks):
+            call = f"import {test.__module__} as m; m.{test.__name__}.body()"
+            python("-m", "mpi4py", "-c", prelude + call, ranks=ranks)
+
+        launcher.body = test
+        return launcher
+
+    return decorate
+
+
+without_firedrake = functools.partial(on_ranks, prelude=HIDE_FIREDRAKE)
+
+
+def message_of(function):
+    """Return the message of the AuxFlowError that a call raises, through PETSc or not."""
+    from petsc_auxflow import AuxFlowError
+
+    with pytest.raises(Exception) as caught:  # noqa: B017
+        function()
+    error = caught.value
+    while not isinstance(error, AuxFlowError):
+        assert error.__cause__ is not None, f"not an AuxFlowError: {error!r}"
+        error = error.__cause__
+    return str(error)
