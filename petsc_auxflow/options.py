@@ -175,6 +175,8 @@ def read_settings(prefix: str | None, comm: PETSc.Comm) -> Settings:
     stem = (prefix or "") + STEM
     if PETSc.Options().hasName("help"):
         PETSc.Sys.Print("\n".join(["AuxFlow options:", *help_lines(Settings, stem)]), comm=comm)
+    for name in ("mat_type", "sub_mat_type"):  # Firedrake reads these without marking them used
+        PETSc.Options(prefix).hasName(name)
     given = given_options(stem)
     parameters = take_law_parameters(given)
     settings = Settings(**parse(Settings, given, stem), law_parameters=parameters)

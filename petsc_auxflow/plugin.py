@@ -100,6 +100,6 @@ class Plugin:
                 PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=flow.snes.comm)
 
     def _explain(self, flow: Flow, failure: Diverged) -> None:
-        fault = None if "monotone" in str(failure) or not hasattr(flow, "q") else law_fault(flow)
+        fault = None if "monotone" in str(failure) else law_fault(flow)
         self.cause = f"{failure}; {fault}" if fault else str(failure)
         report(flow.snes.comm, f"{type(self).__name__} diverged: {self.cause}.")

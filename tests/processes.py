@@ -28,7 +28,9 @@ def launch(*words, ranks=1):
 def run(*words, ranks=1, status=0, cwd=ROOT, env=ENVIRONMENT):
     """Run a command, check its exit status, and return it with its output."""
     command = launch(*words, ranks=ranks)
-    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    result = subprocess.run(
+        command, cwd=cwd, env=env, capture_output=True, text=True, errors="replace", timeout=600
+    )
     assert result.returncode == status, result.stdout[-3000:] + result.stderr[-6000:]
     return result
 

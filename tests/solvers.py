@@ -12,7 +12,9 @@ NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 
 
 def make_solver(F, u, bcs, options=None, problem=None, **arguments):
     problem = NonlinearVariationalProblem(F, u, bcs, **(problem or {}))
-    return NonlinearVariationalSolver(problem, solver_parameters=AUXFLOW | (options or {}), **arguments)
+    return NonlinearVariationalSolver(
+        problem, solver_parameters=AUXFLOW | (options or {}), **arguments
+    )
 
 
 def solved(*arguments, **keywords):
@@ -31,7 +33,9 @@ def outcome(solver):
     """Solve, and return the name of the reason, whether or not it converged."""
     with contextlib.suppress(ConvergenceError):
         solver.solve()
-    names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if "VERGED" in name}
+    names = {
+        value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if "VERGED" in name
+    }
     return names[solver.snes.getConvergedReason()]
 
 

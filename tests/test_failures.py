@@ -43,7 +43,9 @@ def test_failure_names_its_cause_and_the_solver_recovers():
     u, v, bc = scalar()
     load, weight = (Function(u.function_space()).assign(1) for _ in range(2))
     s = Constant(0.5)
-    F = (weight * inner(grad(u), grad(v)) / (1 + inner(grad(u), grad(u))) ** s - load * v) * dx(degree=2)
+    F = (weight * inner(grad(u), grad(v)) / (1 + inner(grad(u), grad(u))) ** s - load * v) * dx(
+        degree=2
+    )
     solver = solved(F, u, bc)
     good = u.copy(deepcopy=True)
 
@@ -66,7 +68,9 @@ def test_failure_names_its_cause_and_the_solver_recovers():
 
 def test_failing_ksp_keeps_the_last_good_iterate():
     u, v, bc = scalar()
-    solver = make_solver((p_laplace(u, v, 4) - v) * dx, u, bc, {"ksp_type": "cg", "pc_type": "none"})
+    solver = make_solver(
+        (p_laplace(u, v, 4) - v) * dx, u, bc, {"ksp_type": "cg", "pc_type": "none"}
+    )
     iterates = []
 
     def starve(snes, iteration, norm):
@@ -97,7 +101,9 @@ def test_rank_without_a_cell_of_the_subdomain():
     F = inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) * dx(7)
     F += inner(grad(u), grad(v)) * dx(8) - v * dx
     for scheme in ("secant", "pseudo"):
-        solver = make_solver(F, u.zero(), bc, {"snes_auxflow_scheme": scheme, "snes_auxflow_history": True})
+        solver = make_solver(
+            F, u.zero(), bc, {"snes_auxflow_scheme": scheme, "snes_auxflow_history": True}
+        )
         assert outcome(solver).startswith("CONVERGED")
     p.assign(np.nan)
     assert outcome(solver) == "DIVERGED_FUNCTION_NANORINF"

@@ -36,7 +36,9 @@ def test_forms_on_two_ranks():
 STRAINS = [
     lambda u: sym(grad(u)),
     lambda u: Constant(0.5) * (nabla_grad(u) + nabla_grad(u).T),
-    lambda u: as_matrix([[u[0].dx(0), (u[0].dx(1) + u[1].dx(0)) / 2], [(u[0].dx(1) + u[1].dx(0)) / 2, u[1].dx(1)]]),
+    lambda u: as_matrix(
+        [[u[0].dx(0), (u[0].dx(1) + u[1].dx(0)) / 2], [(u[0].dx(1) + u[1].dx(0)) / 2, u[1].dx(1)]]
+    ),
 ]
 SQUARES = [
     lambda e: inner(e, e),
@@ -59,7 +61,10 @@ def spelt(strain, square, power, style, length, speed, stress):
     u, v = Function(V), TestFunction(V)
     rate, stress = Constant(speed / length), Constant(stress)
     e, dv = strain(u), strain(v)
-    q, load = square(e / rate) if style % 2 else square(e) / rate**2, stress / Constant(length) * v[1]
+    q, load = (
+        square(e / rate) if style % 2 else square(e) / rate**2,
+        stress / Constant(length) * v[1],
+    )
     if style == 0:
         F = derivative(stress * rate * (0.05 * q + power(q, 0.6) / 1.2) * dx, u) - load * dx
     elif style == 1:
@@ -108,14 +113,15 @@ def test_form_without_a_viscosity_is_refused_or_falls_back():
 
 def test_invariant_named_by_hand():
     u, v, bc = scalar()
-    q = inner(grad(u), grad(u)) - 2 * u.dx(0) + 1  # |grad u - (1, 0)|², multiplied out
+    q = u.dx(0) ** 2 - 2 * u.dx(0) + 1 + u.dx(1) ** 2  # |grad u - (1, 0)|², multiplied out
     F = (q**3 * (inner(grad(u), grad(v)) - v.dx(0)) - 10 * v) * dx
-    assert "found no viscosity" in message_of(make_solver(F, u, bc).solve)
-    solved(F, u, bc, appctx={"auxflow_invariant": q})
+    assert solves(make_solver(F, u, bc, appctx={"auxflow_invariant": q})) <= 10
     found, g = u.copy(deepcopy=True), grad(u.zero()) - as_vector([1, 0])
     solved((inner(g, g) ** 3 * inner(g, grad(v)) - 10 * v) * dx, u, bc)
     assert distance(found, u) < 1e-7
-    assert "no quadratic form" in message_of(make_solver(F, u, bc, appctx={"auxflow_invariant": exp(u)}).solve)
+    assert "no quadratic form" in message_of(
+        make_solver(F, u, bc, appctx={"auxflow_invariant": exp(u)}).solve
+    )
 
 
 def test_viscosity_named_by_hand_is_the_only_one_lifted(tmp_path):

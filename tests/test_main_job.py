@@ -64,7 +64,10 @@ def test_bingham_channel():
 
 def test_pseudo_with_the_papers_first_step():
     options = {"snes_auxflow_scheme": "pseudo", "snes_auxflow_dt": 0.015}
-    assert solves(CASES["l_shape"].model(laws.PowerLaw(100)).solver(AUXFLOW | ABSOLUTE | options)) <= 48
+    assert (
+        solves(CASES["l_shape"].model(laws.PowerLaw(100)).solver(AUXFLOW | ABSOLUTE | options))
+        <= 48
+    )
 
 
 def orders(mu, load, exact):
@@ -89,7 +92,9 @@ def test_bingham_pipe_flow_converges_at_second_order():
     assert orders(lambda q: 1 + 0.6 / sqrt(q + 1e-14), 4, exact).min() > 1.8
 
 
-@pytest.mark.parametrize("case, law", [("l_shape", laws.PowerLaw(3)), ("cavity", laws.Bingham(1, 1, 0.1))])
+@pytest.mark.parametrize(
+    "case, law", [("l_shape", laws.PowerLaw(3)), ("cavity", laws.Bingham(1, 1, 0.1))]
+)
 def test_agrees_with_newton(case, law):
     ours, newtons = (CASES[case].model(law, n=12) for _ in range(2))
     ours.solver(AUXFLOW | {"snes_rtol": 1e-11}).solve()
@@ -98,11 +103,15 @@ def test_agrees_with_newton(case, law):
     assert distance(ours.solution, newtons.solution) < 1e-8
 
 
-@pytest.mark.parametrize("scheme, p", [("secant", 1.5), ("secant", 4), ("secant", 100), ("pseudo", 8)])
+@pytest.mark.parametrize(
+    "scheme, p", [("secant", 1.5), ("secant", 4), ("secant", 100), ("pseudo", 8)]
+)
 def test_counts_do_not_depend_on_the_size_of_the_load(scheme, p):
     u, v, bc = scalar()
     load, counts = Constant(1), []
-    solver = make_solver((p_laplace(u, v, p) - load * v) * dx, u, bc, {"snes_auxflow_scheme": scheme})
+    solver = make_solver(
+        (p_laplace(u, v, p) - load * v) * dx, u, bc, {"snes_auxflow_scheme": scheme}
+    )
     for size in (1, 1e-6, 1e6):
         load.assign(size)
         u.zero()
@@ -133,7 +142,11 @@ def test_complement_equals_the_product_of_the_papers_blocks():
     seen, alpha = [], 0.2
     options = {"snes_auxflow_scheme": "pseudo", "snes_auxflow_dt": 0.25, "snes_max_it": 2}
     record = lambda x, S: seen.append((S[:, :], u.copy(deepcopy=True)))  # noqa: E731
-    outcome(make_solver((p_laplace(u, v, 5) - 9 * v) * dx, u, bc, options, post_jacobian_callback=record))
+    outcome(
+        make_solver(
+            (p_laplace(u, v, 5) - 9 * v) * dx, u, bc, options, post_jacobian_callback=record
+        )
+    )
     S, state = seen[1]
     cells = FunctionSpace(u.function_space().mesh(), "DG", 0)
     c = 1 - alpha + alpha * inner(grad(state), grad(state))
@@ -146,7 +159,9 @@ def test_complement_equals_the_product_of_the_papers_blocks():
     )
     M, B, C, K = (assemble(form * dx).petscmat[:, :] for form in forms)
     free = np.ix_(*2 * [np.setdiff1d(np.arange(len(S)), bc.nodes)])
-    assert np.allclose(S[free], (K + 2 * alpha * C @ np.linalg.solve(M, B))[free], rtol=0, atol=1e-13)
+    assert np.allclose(
+        S[free], (K + 2 * alpha * C @ np.linalg.solve(M, B))[free], rtol=0, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("prefix", ["", "ice_"])
@@ -155,10 +170,21 @@ def test_options_file_reaches_an_unchanged_program(prefix):
         "from firedrake import *; from forms import *; u, v, bc = scalar(); "
         f"solve((p_laplace(u, v, 20) - v) * dx == 0, u, bc, options_prefix='{prefix}')"
     )
-    words = ["-options_file", ROOT / "options/gamg.opts", "-snes_view", "-snes_monitor", "-snes_converged_reason"]
+    words = [
+        "-options_file",
+        ROOT / "options/gamg.opts",
+        "-snes_view",
+        "-snes_monitor",
+        "-snes_converged_reason",
+    ]
     words = ["-prefix_push", prefix, *words, "-prefix_pop"] if prefix else words
     output = python("-c", program, *words).stdout
-    for expected in ("1 SNES Function norm", "CONVERGED_FNORM_RELATIVE", "mu(c) = c^9", "type: gamg"):
+    for expected in (
+        "1 SNES Function norm",
+        "CONVERGED_FNORM_RELATIVE",
+        "mu(c) = c^9",
+        "type: gamg",
+    ):
         assert expected in output
 
 
@@ -186,6 +212,8 @@ def test_stokes_preset_on_two_ranks():
 def test_gamg_gets_rigid_body_modes():
     V = VectorFunctionSpace(RectangleMesh(32, 4, 8, 1), "CG", 1)
     u, v = Function(V), TestFunction(V)
-    F = (laws.Glen(1).mu(inner(sym(grad(u)), sym(grad(u)))) * inner(sym(grad(u)), grad(v)) + v[1]) * dx
+    F = (
+        laws.Glen(1).mu(inner(sym(grad(u)), sym(grad(u)))) * inner(sym(grad(u)), grad(v)) + v[1]
+    ) * dx
     solver = solved(F, u, DirichletBC(V, 0, 1), preset("gamg"))
     assert len(solver.snes.getKSP().getOperators()[1].getNearNullSpace().getVecs()) == 3

@@ -26,8 +26,8 @@ def glen(mesh=None):
     return (F, w, lid(w)), mu
 
 
-def check_against_default(problem, options=None, extra=2, **arguments):
-    F, u, bcs = problem
+def check_against_default(system, options=None, extra=2, **arguments):
+    F, u, bcs = system
     plain = solves(make_solver(F, u.zero(), bcs))
     expected = u.copy(deepcopy=True)
     solver = make_solver(F, u.zero(), bcs, options, **arguments)
@@ -39,22 +39,32 @@ def check_against_default(problem, options=None, extra=2, **arguments):
 def test_tolerances_monitor_and_history():
     F, u, bc = poisson(8)
     solver, seen = make_solver(F, u, bc, {"snes_rtol": 1e-3}), []
-    solver.snes.setMonitor(lambda snes, i, norm: seen.append((i, norm, snes.getFunction()[0].norm())))
+    solver.snes.setMonitor(
+        lambda snes, i, norm: seen.append((i, norm, snes.getFunction()[0].norm()))
+    )
     solver.snes.setConvergenceHistory()
     updates = []
     solver.snes.setUpdate(lambda snes, i: updates.append(i))
     count = solves(solver)
     steps, norms, function_norms = np.array(seen).T
     assert list(steps) == [*range(count + 1)] and updates == [*range(count)]
-    assert np.allclose(norms, solver.snes.getConvergenceHistory()[0]) and np.allclose(norms, function_norms)
+    assert np.allclose(norms, solver.snes.getConvergenceHistory()[0]) and np.allclose(
+        norms, function_norms
+    )
     assert norms[-1] <= 1e-3 * norms[0] < norms[-2]
     assert outcome(make_solver(F, u.zero(), bc, {"snes_max_it": 2})) == "DIVERGED_MAX_IT"
     assert outcome(make_solver(F, u.zero(), bc, {"snes_atol": 1e-4})) == "CONVERGED_FNORM_ABS"
-    assert outcome(make_solver(F, u.zero(), bc, {"snes_divergence_tolerance": 2})) == "DIVERGED_DTOL"
+    assert (
+        outcome(make_solver(F, u.zero(), bc, {"snes_divergence_tolerance": 2})) == "DIVERGED_DTOL"
+    )
 
 
 def test_tiny_steps_are_not_convergence():
-    options = {"snes_auxflow_scheme": "pseudo", "snes_auxflow_dt": 1e-11, "snes_auxflow_adapt": False}
+    options = {
+        "snes_auxflow_scheme": "pseudo",
+        "snes_auxflow_dt": 1e-11,
+        "snes_auxflow_adapt": False,
+    }
     assert outcome(make_solver(*poisson(4), options | {"snes_max_it": 5})) == "DIVERGED_MAX_IT"
     check_against_default(poisson(8), {"snes_stol": 0.5})
 
@@ -77,7 +87,9 @@ def test_good_guess_is_kept_and_changes_are_seen():
     u, v, bc = scalar()
     mesh = u.function_space().mesh()
     p, weight = Constant(3), Function(u.function_space()).assign(1)
-    F = (weight * inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) - v) * dx(degree=2)
+    F = (weight * inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) - v) * dx(
+        degree=2
+    )
     solver = solved(F, u, bc)
     for change in (p, weight, mesh.coordinates):
         change.dat.data[:] *= 1.01
@@ -90,7 +102,9 @@ def test_good_guess_is_kept_and_changes_are_seen():
 def test_continuation_in_the_exponent():
     u, v, bc = scalar()
     p = Constant(2)
-    solver = make_solver((inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) - v) * dx, u, bc)
+    solver = make_solver(
+        (inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) - v) * dx, u, bc
+    )
     for value in (3, 5, 10, 20, 50, 100):
         p.assign(value)
         assert solves(solver) <= 12
@@ -137,7 +151,9 @@ def test_null_space():
     x = SpatialCoordinate(u.function_space().mesh())[0]
     constants = VectorSpaceBasis(constant=True, comm=COMM_WORLD)
     F = (p_laplace(u, v, 3) - (2 * x - 1) * v) * dx
-    solved(F, u, None, petsc_auxflow.preset("gamg"), nullspace=constants, transpose_nullspace=constants)
+    solved(
+        F, u, None, petsc_auxflow.preset("gamg"), nullspace=constants, transpose_nullspace=constants
+    )
     # The flux x (1 - x) gives u' = √(x (1 - x)), whose integral is π/8.
     assert np.ptp(u.dat.data_ro) == pytest.approx(np.pi / 8, rel=0.02)
     assert abs(u.dat.data_ro.mean()) < 1e-10
@@ -150,7 +166,8 @@ CG = {"ksp_type": "cg", "ksp_rtol": 1e-6}
     "options",
     [
         CG | {"mat_type": "matfree", "pc_type": "jacobi"},
-        CG | {"mat_type": "matfree", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"},
+        CG
+        | {"mat_type": "matfree", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"},
         CG | {"mat_type": "matfree", "pmat_type": "aij", "pc_type": "icc"},
         CG | {"mat_type": "is", "pc_type": "jacobi"},
         CG | {"pc_type": "cholesky", "snes_lag_preconditioner": 3},
@@ -162,7 +179,10 @@ def test_matrix_types_and_preconditioners(options):
 
 
 def test_eisenstat_walker():
-    solver, tolerances = make_solver(*poisson(4), {"ksp_type": "cg", "pc_type": "icc", "snes_ksp_ew": True}), []
+    solver, tolerances = (
+        make_solver(*poisson(4), {"ksp_type": "cg", "pc_type": "icc", "snes_ksp_ew": True}),
+        [],
+    )
     solver.snes.getKSP().setMonitor(lambda ksp, i, _: tolerances.append(ksp.getTolerances()[0]))
     assert solves(solver) <= 20
     assert tolerances[0] == 0.3 and tolerances[-1] < 0.01
@@ -172,7 +192,12 @@ def test_eisenstat_walker():
 @pytest.mark.parametrize("mat_type", ["aij", "matfree"])
 def test_geometric_multigrid(mat_type, p):
     mesh = MeshHierarchy(UnitSquareMesh(6, 6), 2)[-1]
-    options = CG | {"pc_type": "mg", "mat_type": mat_type, "mg_levels_pc_type": "jacobi", "mg_coarse_mat_type": "aij"}
+    options = CG | {
+        "pc_type": "mg",
+        "mat_type": mat_type,
+        "mg_levels_pc_type": "jacobi",
+        "mg_coarse_mat_type": "aij",
+    }
     solver = check_against_default(poisson(p, mesh), options)
     assert plugin(solver).linear_iterations < 25 * solver.snes.getIterationNumber()
 
@@ -183,7 +208,11 @@ def test_fieldsplit_with_the_users_viscosity(mat_type):
     velocity = {
         "aij": {"pc_type": "lu"},
         "nest": {"pc_type": "mg", "mg_levels_pc_type": "sor"},
-        "matfree": {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu"},
+        "matfree": {
+            "pc_type": "python",
+            "pc_python_type": "firedrake.AssembledPC",
+            "assembled_pc_type": "lu",
+        },
     }
     options = {
         "mat_type": mat_type,
@@ -204,8 +233,14 @@ def test_fieldsplit_with_the_users_viscosity(mat_type):
 @pytest.mark.parametrize("p", [1.5, 10])
 def test_users_own_jacobian_and_preconditioning_form(p):
     F, u, bc = poisson(p)
-    picard = inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(TrialFunction(u.function_space())), grad(F.arguments()[0])) * dx
-    solver = check_against_default((F, u, bc), CG | {"pc_type": "lu"}, problem={"J": picard, "Jp": picard})
+    picard = (
+        inner(grad(u), grad(u)) ** (p / 2 - 1)
+        * inner(grad(TrialFunction(u.function_space())), grad(F.arguments()[0]))
+        * dx
+    )
+    solver = check_against_default(
+        (F, u, bc), CG | {"pc_type": "lu"}, problem={"J": picard, "Jp": picard}
+    )
     assert 2 < plugin(solver).linear_iterations / solver.snes.getIterationNumber() < 40
 
 
@@ -226,7 +261,11 @@ def test_callbacks_are_called_and_may_add_a_load():
 
 
 def test_as_nonlinear_preconditioner():
-    options = {"snes_type": "ngmres", "snes_python_type": "", "npc": AUXFLOW | {"snes_max_it": 2, "ksp_type": "preonly", "pc_type": "lu"}}
+    options = {
+        "snes_type": "ngmres",
+        "snes_python_type": "",
+        "npc": AUXFLOW | {"snes_max_it": 2, "ksp_type": "preonly", "pc_type": "lu"},
+    }
     check_against_default(poisson(8), options, extra=0)
 
 
@@ -269,7 +308,9 @@ def test_inside_a_ts(kind):
         if snes_type == "python":
             snes.setType("python")
             snes.setPythonType("petsc_auxflow.AuxFlow")
-            petsc_auxflow.attach(ts, NonlinearVariationalSolver(NonlinearVariationalProblem(F, u, bc)), udot=udot)
+            petsc_auxflow.attach(
+                ts, NonlinearVariationalSolver(NonlinearVariationalProblem(F, u, bc)), udot=udot
+            )
         else:
             snes.setUseMF(True)
             snes.getKSP().getPC().setType("none")

@@ -63,7 +63,7 @@ def execute(options: Options, sweep: Sweep | None) -> list[str]:
     database = PETSc.Options()
     for name in database.getAll():
         used_at_exit = name.startswith(("log_", "options_", "memory_", "malloc_"))
-        if not (database.used(name) or used_at_exit or is_for_problem(name) or name == "mat_type"):
+        if not (database.used(name) or used_at_exit or is_for_problem(name)):
             PETSc.Sys.Print(f"Warning: the option -{name} was not used.")
     return [record["status"]]
 

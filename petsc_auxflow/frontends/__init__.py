@@ -64,7 +64,7 @@ def problem_for(snes: PETSc.SNES, settings: "Settings", known: "Problem | None")
         from .firedrake.stage import StageProblem
 
         return known if isinstance(known, StageProblem) else StageProblem(solver, snes, settings)
-    if attached(snes, "strain") is None and "firedrake" in sys.modules:
+    if attached(snes, "strain") is None and sys.modules.get("firedrake"):
         from .firedrake.problem import firedrake_problem
 
         if (problem := firedrake_problem(snes, settings, known)) is not None:

@@ -53,10 +53,16 @@ def search(
         if descent <= 1e-26 * power:
             return 1.0  # the slopes are round-off
         damping, rise = 1.0, (first + step.stiffness) / descent
-        low, high = (0.0, 0.0), (math.inf, math.inf)
+        low, high, highest = (0.0, 0.0), (math.inf, math.inf), 0.0
         for trial in range(100):
             if abs(rise - 1) <= tolerance or (rise < 1 and damping >= longest):
                 return damping
+            if damping >= _LONGEST and rise < 0.9 * highest:
+                raise Diverged(
+                    "DIVERGED_LINE_SEARCH",
+                    "the law is not monotone: its stress falls before it can carry the load",
+                )
+            highest = max(highest, rise)
             if damping >= _LONGEST and rise < min(1, 1.001 * low[1]):
                 raise Diverged(
                     "DIVERGED_LINE_SEARCH",

@@ -17,7 +17,7 @@ class Pseudo(Transient):
         step = self.linearise(alpha, c_half)
         first = flow.rhs.norm()
         settled = flow.step_norm <= 1e-10 * flow.x.norm()  # the residuals are round-off
-        for damping in (0.5 ** np.arange(12)).tolist():
+        for damping in (0.5 ** np.arange(4 if self.adapt else 12)).tolist():
             c = c_half + damping * alpha * step.dc
             if settled:
                 c = np.maximum(c, c_half / 2)
@@ -33,8 +33,13 @@ class Pseudo(Transient):
             return False
         before = self.auxiliary_norm(flow.q - c_half), first
         after = self.auxiliary_norm(strain_along(step, damping) - c), state
+        assert self.dt is not None
+        dt = self.dt
         if not self.judge(before, after, lambda: energy_change(flow, step, damping)):
             return False
+        if self.adapt and damping < 1:
+            # The paper's rule would lengthen a step that had to be damped, and then crawl.
+            self.dt = min(self.dt, dt * damping**2)
         flow.advance(step, damping)
         flow.c = c
         return True

@@ -1,12 +1,21 @@
 """The split iteration: advance c with the old u, then solve for u with the new c."""
 
+from collections import deque
+
+from ..errors import Diverged
+from ..flow import Flow
 from ..numerics import Array
+from ..options import Settings
 from .linesearch import energy_change, strain_along
 from .transient import Transient
 
 
 class Split(Transient):
-    """Explicit in the coupling, so a long step is unstable for a steep law."""
+    """Explicit in the coupling, and so stable only if α t φ''/φ' < 2."""
+
+    def __init__(self, flow: Flow, settings: Settings) -> None:
+        super().__init__(flow, settings)
+        self._mismatches: deque[float] = deque(maxlen=12)
 
     def advance(self, alpha: float, c_half: Array) -> bool:
         flow = self.flow
@@ -17,4 +26,19 @@ class Split(Transient):
             return False
         flow.advance(step)
         flow.c = c_half
+        self._keep_stable(alpha, after[0])
         return True
+
+    def _keep_stable(self, alpha: float, mismatch: float) -> None:
+        """Shorten an adaptive step, as the paper's rule would not, or give up on a fixed one."""
+        assert self.dt is not None
+        index, past = self.steepness(self.flow.c), self._mismatches
+        past.append(mismatch)
+        if self.adapt and index > 1:
+            self.dt = min(self.dt, 2 / (index - 1))
+        elif alpha * index > 2 - 1e-9 and len(past) == past.maxlen and mismatch > past[1] / 2:
+            if mismatch > 1e-8 * self.auxiliary_norm(self.flow.c):
+                raise Diverged(
+                    "DIVERGED_DTOL",
+                    f"split is unstable for this law unless the step is below {2 / (index - 2):.3g}",
+                )

@@ -36,14 +36,14 @@ def is_cold(flow: Flow) -> bool:
     if abs(imbalance) <= power / 2:
         return False
     # The guess is far out of balance. It is kept if its flux has about the size of the data's.
-    guess, kept = x.copy(), flow.q
+    guess, residual, kept = x.copy(), flow.f.array_r.copy(), flow.q
     flow.x.array_w[free] = 0
     flow.q = problem.measure(flow.x).q
     loaded, forced, c = _scales(flow)
     expected = flow.means(problem.law.mu(c) * np.sqrt(c))[0]
     if (loaded or forced) and not 1e-4 < stress / volume / expected < 1e4:
         return True
-    flow.x.array_w[:] = guess
+    flow.x.array_w[:], flow.f.array_w[:] = guess, residual
     flow.q = kept
     problem.measure(flow.x)
     return False
@@ -66,12 +66,10 @@ def cold_start(flow: Flow, c0: float | None = None) -> Step | None:
 
     If a step is returned, `scale_load_part` should follow with it.
     """
-    if flow.misses_boundary_values():
-        flow.x.array_w[flow.problem.fixed] -= flow.problem.dirichlet_step(flow.f)
-        flow.q = flow.problem.measure(flow.x).q
     loaded, forced, c = _scales(flow)
     step = solve_with(flow, c if c0 is None else np.full_like(c, c0))
     if not forced:
+        _check_work(flow, step)
         flow.advance(step, search(flow, step, 0.01), others=1.0)
         return None
     fnorm, strain = flow.attempt(step, 1.0)
@@ -100,6 +98,25 @@ def scale_load_part(flow: Flow, first: Step) -> None:
     flow.advance(step, damping, others=1.0)
 
 
+def _check_work(flow: Flow, step: Step) -> None:
+    """Notice a singular matrix, for which a factorisation returns a vast rigid motion."""
+    lifted = flow.problem.lifted
+    work, stored = flow.total(
+        flow.rhs.array_r[lifted] @ flow.d.array_r[lifted],
+        flow.problem.weights @ (step.m0 * step.strain.r),
+    )
+    if abs(work) > 1e8 * (stored + step.stiffness):
+        raise Diverged(
+            "DIVERGED_LINEAR_SOLVE",
+            "the problem has no solution: no boundary condition holds the unknown against its load",
+        )
+
+
+def starting_c(flow: Flow) -> Array:
+    """Return a constant c, for each term, of the size that the data suggest."""
+    return _scales(flow)[2]
+
+
 def _misfit(flow: Flow, step: Step, q: Array) -> float:
     """Return the ratio of the true dissipation to that with the step's viscosity."""
     true, assumed = flow.integral(flow.problem.law.mu(q) * q, step.m0 * q)
@@ -107,10 +124,9 @@ def _misfit(flow: Flow, step: Step, q: Array) -> float:
 
 
 def typical_c(flow: Flow) -> Array:
-    """Return each term's mean of q, weighted by the viscosity, at every point."""
-    q = np.maximum(flow.q, TINY)
-    mu = flow.problem.law.mu(q)
-    return flow.spread(np.maximum(flow.means(q, np.where(flow.q > 0, mu, 0)), TINY))
+    """Return each term's mean of q, weighted by the dissipation, at every point."""
+    dissipation = flow.problem.law.mu(flow.q) * flow.q
+    return flow.spread(np.maximum(flow.means(flow.q, dissipation), TINY))
 
 
 def _scales(flow: Flow) -> tuple[bool, bool, Array]:
@@ -120,6 +136,10 @@ def _scales(flow: Flow) -> tuple[bool, bool, Array]:
     f needs a flux of about |f| L, and boundary values force a strain rate of ∫|Du| / |Ω|.
     """
     problem, law = flow.problem, flow.problem.law
+    if flow.misses_boundary_values():
+        flow.x.array_w[problem.fixed] -= problem.dirichlet_step(flow.f)
+        flow.f.array_w[problem.fixed] = 0
+        flow.q = problem.measure(flow.x).q
     free = problem.lifted & ~problem.fixed
     nothing = np.zeros_like(flow.q)
     flow.trial.array_w[:] = np.where(problem.lifted, 0, flow.x.array_r)

@@ -11,9 +11,10 @@ from ..numerics import Array
 from ..options import Settings
 from ..step import Step
 from .base import Scheme
-from .start import cold_start, is_cold, solve_with, typical_c
+from .start import is_cold, solve_with, starting_c, typical_c
 
-_SHORTEST = 1e-12
+_SHORTEST, _LONGEST = 1e-12, 1e8
+_MOST_HELD = 8
 
 
 class Transient(Scheme):
@@ -26,6 +27,7 @@ class Transient(Scheme):
         self.dt = settings.dt
         self.adapt = self.adapts_by_default if settings.adapt is None else settings.adapt
         self.started = False
+        self._rejections = self._held = 0
         self._units = (1.0, 1.0)
 
     def step(self) -> None:
@@ -34,8 +36,10 @@ class Transient(Scheme):
         assert self.dt is not None
         alpha = self.dt / (1 + self.dt)
         if self.advance(alpha, (1 - alpha) * self.flow.c + alpha * self.flow.q):
+            self._rejections, self.dt = 0, min(self.dt, _LONGEST) if self.adapt else self.dt
             return
         self.flow.damping = 0.0
+        self._rejections, self._held = self._rejections + 1, 0
         if not self.adapt:
             raise Diverged("DIVERGED_LINE_SEARCH", f"the time step {self.dt:g} is too long")
         self.dt /= 10
@@ -54,20 +58,24 @@ class Transient(Scheme):
             flow.advance(solve_with(flow, np.full_like(flow.q, settings.c0 or 1.0)))
             solved = True
         elif solved := is_cold(flow):
-            cold_start(flow)
-            flow.c = typical_c(flow)
+            flow.advance(solve_with(flow, starting_c(flow)))
         else:
             flow.c = np.maximum(flow.q, 1e-8 * typical_c(flow))
         if not settings.dt:
             # The paper's rule adds c to forces and compares energies with 1e-4. Measure them
             # by the solution, so that the steps do not depend on the units.
             c = typical_c(flow)
-            mu, growth = flow.problem.law.mu_and_growth(c)
+            mu = flow.problem.law.mu(c)
             volume, square, power = flow.integral(np.ones_like(c), c, mu * c)
             length = flow.problem.extents[0]
             self._units = (power / square / np.sqrt(square / volume) / length, power)
-            self.dt = self.dt or _first_step(float(flow.means(1 + 2 * growth / mu)[0]))
+            self.dt = self.dt or _first_step(self.steepness(c))
         return solved
+
+    def steepness(self, c: Array) -> float:
+        """Return the mean of t φ''/φ' at c, which is p - 1 for a power law."""
+        mu, growth = self.flow.problem.law.mu_and_growth(c)
+        return float(self.flow.means(np.nan_to_num(1 + 2 * growth / mu, nan=1))[0])
 
     def linearise(self, alpha: float, c: Array) -> Step:
         """Solve for Newton's step on the backward Euler system at c, with c's equation met.
@@ -100,18 +108,23 @@ class Transient(Scheme):
     ) -> bool:
         """Apply the paper's rule to the residual norms of c and of u, at c½ and at the end."""
         assert self.dt is not None
-        if not self.adapt or after[0] <= before[0]:
+        if not self.adapt:
             return True
-        if not rise() <= 1e-4 * self._units[1]:
+        if after[0] <= before[0]:
+            # The paper keeps the step here, on some meshes for good: a short one then crawls.
+            self._held += 1
+            self.dt *= 2 if self._held > _MOST_HELD else 1
+            return True
+        self._held = 0
+        # If u is not yet u[c], even the shortest step moves it, and may have to raise the energy.
+        if self._rejections < 3 and not rise() <= 1e-4 * self._units[1]:
             return False
         self.dt *= min(np.hypot(*before) / np.hypot(*after), 2)
         return True
 
 
 def _first_step(index: float) -> float:
-    """Choose a step from t φ''/φ', which is p - 1 for a power law, as the paper's tables do."""
-    return (
-        min(9, 1.5 / (index - 1) * max(1, 8 / index**1.5))
-        if index > 1.001
-        else 1 + 9 * min(1, 4 * index**2)
-    )
+    """Choose a step from the law's steepness, much as the paper's tables do."""
+    if index > 1.001:
+        return min(9, 1.5 / (index - 1) * max(1, 8 / index**1.5))
+    return 1 + 9 * min(1, 4 * index**2)

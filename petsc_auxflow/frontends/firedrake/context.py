@@ -99,6 +99,10 @@ class LiftedContext:
         """The complement and its preconditioning matrix."""
         return self._native._jac.petscmat, self._native._pjac.petscmat
 
+    def weigh_dirichlet_rows(self, weight: float) -> None:
+        """Set the diagonal that assembled matrices get on their Dirichlet rows."""
+        self._native._assembler_jac.weight = self._native._assembler_pjac.weight = weight
+
     def inject_with(self, element: Any, inject: Any) -> None:
         """Tell geometric multigrid how to coarsen the functions of an element."""
         self._native.transfer_manager.native_transfers[element] = (None, None, inject)

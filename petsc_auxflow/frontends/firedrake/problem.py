@@ -105,7 +105,7 @@ class FiredrakeProblem:
     def __init__(
         self, user: UserContext, lifting: Lifting, extras: list[Any], *, balance: bool
     ) -> None:
-        self._balance, self._row_scale = balance, 1.0
+        self._balance = balance
         self.user, self._lifting, self._extras = user, lifting, extras
         self._sites = lifting.sites
         self._comm = user.u.function_space().comm
@@ -166,9 +166,7 @@ class FiredrakeProblem:
         lifting = self._lifting
         for site, part in zip(self._sites, self.law.slices, strict=True):
             site.freeze(tangent.m[part], tangent.k[part], tangent.c[part], q[part])
-        self._cold = tangent.cold
-        if self._balance:
-            self._row_scale = self._balancing_factor(tangent.m[self.law.slices[0]])
+        self._cold, self._m = tangent.cold, tangent.m
         if lifting.guarded:
             first = self.law.slices[0]
             w = self.weights[first]
@@ -183,33 +181,43 @@ class FiredrakeProblem:
     def complement(
         self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
     ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        self._lifting.row_scale.assign(self._row_scale)
-        rhs.array_w[~self.lifted & ~self.fixed] *= self._row_scale
+        scale, constraints = 1.0, ~self.lifted & ~self.fixed
+        if snes.getKSP().getPC().getType() not in ("lu", "cholesky"):
+            scale = self._prepare_for_iterative_solver()
+        self._lifting.row_scale.assign(scale)
+        rhs.array_w[constraints] *= scale
         try:
             with self._frozen():
                 snes.computeJacobian(x, *self._context.matrices)
-                if not self._has_modes and snes.getKSP().getPC().getType() not in (
-                    "lu",
-                    "cholesky",
-                ):
-                    add_rigid_body_modes(
-                        self._context.matrices[1], self.user.u, self._lifting.fields
-                    )
-                self._has_modes = True
                 yield self._context.matrices
         finally:
             self._lifting.row_scale.assign(1)
-            rhs.array_w[~self.lifted & ~self.fixed] /= self._row_scale
+            rhs.array_w[constraints] /= scale
 
-    def _balancing_factor(self, m: Array) -> float:
-        """Return viscosity / mesh size, the ratio of a viscous row to a row of div u."""
-        w, sound = self.weights[self.law.slices[0]], m > 0
-        local = [w[sound] @ np.log(m[sound]), w[sound].sum(), np.count_nonzero(self.lifted)]
+    def _prepare_for_iterative_solver(self) -> float:
+        """Make the matrix look the same in any units, and return the scale of its constraints.
+
+        Dirichlet rows of 1 among viscous rows of 1e16 would spoil a smoother's estimate of the
+        spectrum, and a constraint's rows of 1 would not show in the residual.
+        """
+        if not self._has_modes:
+            add_rigid_body_modes(self._context.matrices[1], self.user.u, self._lifting.fields)
+            self._has_modes = True
+        w, m = self.weights[self.law.slices[0]], self._m[self.law.slices[0]]
+        logarithms = np.log(m, out=np.zeros_like(m), where=m > 0)
+        local = [w @ logarithms, w @ (m > 0), np.count_nonzero(self.lifted)]
         logarithm, volume, unknowns = self._comm.allreduce(np.array(local))
+        if not volume:
+            return 1.0
         dimension = self._sites[0].space.mesh().topological_dimension
-        size = (dimension * volume / unknowns) ** (1 / dimension)
-        divergence = value_if_uniform(self._lifting.constraint_factors[1]) or 1.0
-        return float(np.exp(logarithm / volume) / size / abs(divergence)) if volume else 1.0
+        viscosity, size = (
+            np.exp(logarithm / volume),
+            (dimension * volume / unknowns) ** (1 / dimension),
+        )
+        self._context.weigh_dirichlet_rows(self.sign * viscosity * size ** (dimension - 2))
+        if not self._balance:
+            return 1.0
+        return viscosity / size / abs(value_if_uniform(self._lifting.constraint_factors[1]) or 1)
 
     @contextmanager
     def _frozen(self) -> Iterator[None]:

@@ -1,6 +1,8 @@
 """The Schur complement as a product of matrices, with its symbolic part done once."""
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...numerics import Array
@@ -12,8 +14,8 @@ _DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 class Complement:
     """S = Dᵀ W D + other terms, where W has the block w (m I + k g gᵀ) at each point."""
 
-    def __init__(self, strain: PETSc.Mat, components: int) -> None:
-        self._strain = strain
+    def __init__(self, strain: PETSc.Mat, components: int, like: PETSc.Vec) -> None:
+        self._strain, self._diagonal = strain, like.duplicate()
         start, end = strain.getOwnershipRange()
         rows = np.arange(start, end, dtype=PETSc.IntType).reshape(-1, components)
         self._pointers = components * np.arange(end - start + 1, dtype=PETSc.IntType)
@@ -23,6 +25,7 @@ class Complement:
         self._blocks = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=strain.comm)
         self._product: PETSc.Mat | None = None
         self._matrix: PETSc.Mat | None = None
+        self._subassembled: PETSc.Mat | None = None
         self._state = -1
 
     def assemble(
@@ -31,28 +34,72 @@ class Complement:
         m: Array,
         k: Array,
         others: list[tuple[float, PETSc.Mat]],
-        dirichlet: PETSc.Vec,
+        fixed: NDArray[np.bool_],
     ) -> PETSc.Mat:
-        """Return S for weighted m and k. `dirichlet` is the diagonal on those rows, else zero."""
+        """Return S for weighted m and k. The `fixed` rows get a diagonal of typical size."""
         blocks = (k[:, None] * g)[:, :, None] * g[:, None, :]
         blocks += m[:, None, None] * np.eye(g.shape[1])
         self._blocks.setValuesCSR(self._pointers, self._columns, blocks.ravel())
         self._blocks.assemble()
         if self._state != self._strain.stateGet():  # its pattern may have changed with its values
             self._state, self._product, self._matrix = self._strain.stateGet(), None, None
-            self._aij = _as_aij(self._strain)
+            self._aij, self._subassembled = _as_aij(self._strain), None
         self._product = self._blocks.ptap(self._aij, result=self._product)
         parts = [(1.0, self._product), *((scale, _as_aij(part)) for scale, part in others)]
         if self._matrix is None:
-            self._matrix = _union([part for _, part in parts], dirichlet)
+            self._matrix = _union([part for _, part in parts], self._diagonal)
         matrix = self._matrix
         matrix.zeroEntries()
         for scale, part in parts:
             matrix.axpy(scale, part, _SUBSET)
-        rows = np.flatnonzero(dirichlet.array_r) + dirichlet.getOwnershipRange()[0]
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 0.0)
-        matrix.setDiagonal(dirichlet, PETSc.InsertMode.ADD_VALUES)
+        rows = np.flatnonzero(fixed) + matrix.getOwnershipRange()[0]
+        typical = (
+            matrix.getDiagonal(self._diagonal).norm(PETSc.NormType.NORM_1) / matrix.getSize()[0]
+        )
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), typical)
+        self._typical = typical
         return matrix
+
+    def by_subdomains(
+        self, others: list[tuple[float, PETSc.Mat]], fixed: NDArray[np.bool_]
+    ) -> PETSc.Mat:
+        """Return the last S as a MATIS for BDDC: each rank's points make one subdomain."""
+        start, end = self._diagonal.getOwnershipRange()
+        strain, first = _rows(self._aij), self._blocks.getOwnershipRange()[0]
+        extras = [(scale, _rows(_as_aij(part))) for scale, part in others]
+        touched = [np.arange(start, end), strain.indices, *(rows.indices for _, rows in extras)]
+        unknowns = np.unique(np.concatenate(touched)).astype(PETSc.IntType)
+        strain = strain[:, unknowns]
+        local = strain.T @ _rows(self._blocks)[:, first : first + strain.shape[0]] @ strain
+        place = sp.eye(unknowns.size, end - start, -np.searchsorted(unknowns, start))
+        for scale, rows in extras:
+            half = place @ rows[:, unknowns] * (scale / 2)
+            local = local + half + half.T
+        local = sp.csr_array(local + 1e-300 * sp.eye(unknowns.size))  # stores the whole diagonal
+        local.sort_indices()
+        if self._subassembled is None:
+            mapping, sizes = (
+                PETSc.LGMap().create(unknowns, comm=self._aij.comm),
+                self._diagonal.getSizes(),
+            )
+            self._subassembled = PETSc.Mat().createIS(
+                (sizes, sizes), None, mapping, mapping, self._aij.comm
+            )
+        csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+        self._subassembled.setISLocalMat(
+            PETSc.Mat().createAIJ(local.shape, csr=csr, comm=PETSc.COMM_SELF)
+        )
+        self._subassembled.assemble()
+        self._subassembled.zeroRowsColumns(
+            (np.flatnonzero(fixed) + start).astype(PETSc.IntType), self._typical
+        )
+        return self._subassembled
+
+
+def _rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """Return this rank's rows, with global columns."""
+    pointers, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
 
 
 def _as_aij(matrix: PETSc.Mat) -> PETSc.Mat:

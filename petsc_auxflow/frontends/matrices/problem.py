@@ -30,7 +30,7 @@ class MatrixProblem:
         self._inputs, self._settings = Inputs.of(snes), settings
         self._comm = snes.comm.tompi4py()
         self._complement: Complement | None = None
-        self._shift = 0.0
+        self._shift, self._shell = 0.0, PETSc.DMShell().create(snes.comm)
         self._lag = PETSc.Options(snes.getOptionsPrefix()).getInt("snes_lag_preconditioner", 1)
 
     def fits(self, snes: PETSc.SNES) -> bool:
@@ -43,7 +43,7 @@ class MatrixProblem:
         self._law = inputs.resolve_law(snes, self._settings)
         self.weights = inputs.weights.array_r.copy()
         self.law = PointLaw([lambda c, _: self._law.mu(c)], [self.weights.size])
-        self._complement = self._complement or Complement(inputs.strain, self._components)
+        self._complement = self._complement or Complement(inputs.strain, self._components, x)
         self._state, self._points = x.duplicate(), inputs.strain.createVecLeft()
         self._force = x.duplicate()
         self.fixed = inputs.dirichlet_rows(x)
@@ -99,21 +99,23 @@ class MatrixProblem:
         self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
     ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
         assert self._complement is not None
+        others = self._others(x)
         with event("AuxFlowProduct"):
             m, k = self.weights * self._tangent.m, self.weights * self._tangent.k
-            matrix = self._complement.assemble(
-                self._strain(x.array_r), m, k, self._others(x), self._diagonal
-            )
+            matrix = self._complement.assemble(self._strain(x.array_r), m, k, others, self.fixed)
+        rhs.array_w[self.fixed] = 0
         pc, step = snes.getKSP().getPC(), snes.getIterationNumber()
+        pmat = matrix
         if pc.getType() == "bddc":
-            matrix = matrix.convert("is", PETSc.Mat())
+            pc.setDM(self._shell)  # with a DMDA, it would expect that grid's subdomains
+            pmat = self._complement.by_subdomains(others, self.fixed)
         if jacobian := snes.getJacobian()[0]:
             for kind in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
                 if space := getattr(jacobian, f"get{kind}")():
                     getattr(matrix, f"set{kind}")(space)
         if self._lag != 1:
             pc.setReusePreconditioner(bool(step % self._lag if self._lag > 0 else step))
-        yield matrix, matrix
+        yield matrix, pmat
 
     def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
         """Return it up to a constant: the load on the Dirichlet rows cannot be seen."""
@@ -204,15 +206,12 @@ class MatrixProblem:
 
     def _impose_dirichlet_values(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         """Solve the Dirichlet rows, which are a (x - value) for some a, or just zero."""
-        self._diagonal = x.duplicate()
-        slope = np.ones(x.getLocalSize())
         if self._inputs.dirichlet is not None:
             residual = self._user_residual(snes, x.array_r)
             probe = np.where(self.fixed, 1 + abs(x.array_r) + abs(residual), 0)
             slope = (self._user_residual(snes, x.array_r + probe) - residual) / probe
             slope = np.where(slope == 0, 1, slope)
             x.array_w[self.fixed] -= (residual / slope)[self.fixed]
-        self._diagonal.array_w[:] = np.where(self.fixed, slope, 0)
         self._boundary = x.array_r.copy()
 
     def _find_shift(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:

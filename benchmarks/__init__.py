@@ -1,0 +1,1 @@
+"""Measurements: the paper's results, and the comparison with other solvers."""

@@ -1,0 +1,55 @@
+"""Rates of the gradient flow with a fixed time step."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from petsc_auxflow import laws, preset
+from petsc_auxflow.driver.cases import CASES
+from petsc_auxflow.driver.model import Model
+from petsc_auxflow.driver.run import solve
+
+FINAL_TIME = 50
+
+
+@functools.lru_cache(maxsize=1)
+def _model(case: str, kind: type[laws.Law], n: int | None) -> Model:
+    return CASES[case].model(kind(2.5), n, comm=MPI.COMM_SELF)  # type: ignore[call-arg]
+
+
+def measured_rate(
+    case: str, law: laws.Law, scheme: str, dt: float, n: int | None = None
+) -> dict[str, Any]:
+    """Run to T = 50 or to round-off, and fit the decay of the distance from the solution.
+
+    The power laws are measured by d and the others by √d_h, as in the paper. The rate is None
+    if the solver diverged, or if the distance does not fall by half over the fitted stretch.
+    """
+    model = _model(case, type(law), n)
+    for name, value in dataclasses.asdict(law).items():
+        getattr(model.law, name).assign(value)
+    model.solution.zero()
+    options = {"snes_auxflow_scheme": scheme, "snes_auxflow_dt": dt, "snes_auxflow_adapt": False}
+    options |= {"snes_max_it": 1 + round(FINAL_TIME / dt), "snes_rtol": 1e-11}
+    solver = model.solver(preset("mumps") | options)
+    plugin = solver.snes.getPythonContext()
+    plugin.reference = model.exact
+    reason = solve(solver)["reason"]
+    records = plugin.history[1:]
+    power = isinstance(law, laws.PowerLaw)
+    distance = np.array([r.d if power else np.sqrt(r.d_h) for r in records])
+    # The middle of the run: after the start, and before round-off.
+    end = int(np.sum(np.minimum.accumulate(distance) > 1e-9 * distance[0]))
+    middle = np.arange(end // 4, max(3 * end // 4, min(end, 2)))
+    ran = reason.startswith("CONVERGED") or reason == "DIVERGED_MAX_IT"
+    decays = ran and len(middle) > 1 and distance[middle[-1]] < distance[middle[0]] / 2
+    return {
+        "reason": reason,
+        "rate": float(-np.polyfit(dt * middle, np.log(distance[middle]), 1)[0]) if decays else None,
+        "distance": distance.tolist(),
+        "energy": [r.energy for r in records],
+        "auxiliary_energy": [r.auxiliary_energy for r in records],
+    }
