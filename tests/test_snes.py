@@ -328,3 +328,11 @@ def test_help_options_left_and_log_view():
     assert "-snes_auxflow_scheme <secant|pseudo" in output
     assert not re.search("Option left: name:-snes_auxflow", output)
     assert all(name in output for name in ("AuxFlowDetect", "AuxFlowSearch", "PCSchurSolve"))
+
+
+def test_geometric_multigrid_with_friction_on_an_extruded_mesh():
+    mesh = ExtrudedMeshHierarchy(MeshHierarchy(UnitIntervalMesh(4), 2), 1, base_layer=4)[-1]
+    u, v, _ = scalar(mesh, degree=2)
+    F = (p_laplace(u, v, 1.5) - v) * dx(degree=4) + (u * u) ** -0.3 * u * v * ds_b(degree=4)
+    solver = check_against_default((F, u, None), CG | {"pc_type": "mg"})
+    assert plugin(solver).linear_iterations < 25 * solver.snes.getIterationNumber()

@@ -14,7 +14,7 @@ class Kacanov(Transient):
     def step(self) -> None:
         if self.started or not self.start():
             self.advance(1.0, self.flow.q)
-        self.dt = None
+        self.started, self.dt = True, None
 
     def advance(self, alpha: float, c_half: Array) -> bool:
         flow = self.flow

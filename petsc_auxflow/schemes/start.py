@@ -112,11 +112,6 @@ def _check_work(flow: Flow, step: Step) -> None:
         )
 
 
-def starting_c(flow: Flow) -> Array:
-    """Return a constant c, for each term, of the size that the data suggest."""
-    return _scales(flow)[2]
-
-
 def _misfit(flow: Flow, step: Step, q: Array) -> float:
     """Return the ratio of the true dissipation to that with the step's viscosity."""
     true, assumed = flow.integral(flow.problem.law.mu(q) * q, step.m0 * q)

@@ -11,7 +11,7 @@ from ..numerics import Array
 from ..options import Settings
 from ..step import Step
 from .base import Scheme
-from .start import is_cold, solve_with, starting_c, typical_c
+from .start import cold_start, is_cold, solve_with, typical_c
 
 _SHORTEST, _LONGEST = 1e-12, 1e8
 _MOST_HELD = 8
@@ -51,24 +51,27 @@ class Transient(Scheme):
         raise NotImplementedError
 
     def start(self) -> bool:
-        """Set the first c and the first step, and tell whether that took a linear solve."""
-        flow, settings = self.flow, self.settings
-        self.started = True
+        """Work towards the first c and the first step, and tell whether that took a linear solve."""
+        flow, settings, solved = self.flow, self.settings, True
         if settings.dt or settings.c0:
             flow.advance(solve_with(flow, np.full_like(flow.q, settings.c0 or 1.0)))
-            solved = True
-        elif solved := is_cold(flow):
-            flow.advance(solve_with(flow, starting_c(flow)))
+        elif flow.flux is not None:
+            flow.advance(solve_with(flow, typical_c(flow)))
+        elif is_cold(flow):
+            cold_start(flow)  # finds the scale; the next solve then makes u = u[c]
+            return True
         else:
-            flow.c = np.maximum(flow.q, 1e-8 * typical_c(flow))
+            flow.c, solved = np.maximum(flow.q, 1e-8 * typical_c(flow)), False
+        self.started = True
         if not settings.dt:
             # The paper's rule adds c to forces and compares energies with 1e-4. Measure them
-            # by the solution, so that the steps do not depend on the units.
+            # by the solution, so that the steps do not depend on the units. As in the paper's
+            # examples, the forces dominate.
             c = typical_c(flow)
             mu = flow.problem.law.mu(c)
             volume, square, power = flow.integral(np.ones_like(c), c, mu * c)
             length = flow.problem.extents[0]
-            self._units = (power / square / np.sqrt(square / volume) / length, power)
+            self._units = (1e-2 * power / square / np.sqrt(square / volume) / length, power)
             self.dt = self.dt or _first_step(self.steepness(c))
         return solved
 
@@ -110,16 +113,15 @@ class Transient(Scheme):
         assert self.dt is not None
         if not self.adapt:
             return True
-        if after[0] <= before[0]:
-            # The paper keeps the step here, on some meshes for good: a short one then crawls.
-            self._held += 1
-            self.dt *= 2 if self._held > _MOST_HELD else 1
-            return True
-        self._held = 0
-        # If u is not yet u[c], even the shortest step moves it, and may have to raise the energy.
-        if self._rejections < 3 and not rise() <= 1e-4 * self._units[1]:
-            return False
-        self.dt *= min(np.hypot(*before) / np.hypot(*after), 2)
+        factor = 1.0
+        if not after[0] <= before[0]:
+            # If u is not yet u[c], even the shortest step moves it, and may raise the energy.
+            if self._rejections < 3 and not rise() <= 1e-4 * self._units[1]:
+                return False
+            factor = min(np.hypot(*before) / np.hypot(*after), 2)
+        # On some meshes the paper's rule never lengthens a short step, which then crawls.
+        self._held = 0 if factor > 1 else self._held + 1
+        self.dt *= 2 if self._held > _MOST_HELD else factor
         return True
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake
+import numpy as np
 from petsc4py import PETSc
 
 
@@ -29,6 +30,13 @@ def add_rigid_body_modes(matrix: PETSc.Mat, u: Any, fields: set[int]) -> None:
             rows.compose("nearnullspace", modes)
         else:
             matrix.setNearNullSpace(modes)
+
+
+def inject_mean(fine: Any, coarse: Any) -> None:
+    """Give all points of a coarse boundary the mean of the fine ones that are in use."""
+    values = fine.dat.data_ro
+    total, count = fine.comm.allreduce(np.array([values.sum(), np.count_nonzero(values)]))
+    coarse.dat.data_wo[:] = total / max(count, 1)
 
 
 class CellAverages:

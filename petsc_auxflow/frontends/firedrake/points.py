@@ -81,6 +81,8 @@ def point_space(integral: Any, rule: dict[str, Any]) -> Any:
     """Return the space of values at the points of a rule."""
     mesh, kind = integral.ufl_domain(), integral.integral_type()
     cell, degree, scheme = mesh.ufl_cell(), rule["quadrature_degree"], rule["quadrature_rule"]
+    if kind == "cell" and degree == 0 and isinstance(scheme, str):
+        return firedrake.FunctionSpace(mesh, "DG", 0)
     if cell.cellname == "hexahedron":  # has no Quadrature element, but these nodes are Gauss points
         element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
     elif kind in ("cell", "exterior_facet"):

@@ -22,7 +22,7 @@ from .describe import NOTHING_FOUND, describe
 from .detect import detect
 from .evaluate import value_if_uniform
 from .linearise import Lifting
-from .multigrid import CellAverages, add_rigid_body_modes
+from .multigrid import CellAverages, add_rigid_body_modes, inject_mean
 from .vectors import load, values_of
 
 _HINTS = ("auxflow_invariant", "auxflow_viscosity")
@@ -119,7 +119,10 @@ class FiredrakeProblem:
             lifting.application_context(user.appctx) | {"auxflow_lifting": lifting},
         )
         for site in self._sites:
-            self._context.inject_with(site.space.ufl_element(), CellAverages())
+            if not site.on_cells:
+                self._context.inject_with(site.space.ufl_element(), inject_mean)
+            elif site.space.ufl_element().family() == "Quadrature":
+                self._context.inject_with(site.space.ufl_element(), CellAverages())
         self._has_modes, self._cold, self._typical = False, False, 0.0
         self.fixed = user.dirichlet_rows()
         sizes = [len(rows.indices) for rows in user.u.function_space().dof_dset.field_ises]
