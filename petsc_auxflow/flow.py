@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -62,7 +63,7 @@ class Flow:
             with np.errstate(all="ignore"):
                 yield
         finally:
-            self.problem.finish(x)
+            self.problem.restore(x)
             del self.snes, self.x
 
     def begin(self) -> None:
@@ -89,7 +90,7 @@ class Flow:
         """Tell whether x lacks its Dirichlet values, as Firedrake's pre_apply_bcs=False allows."""
         return bool(self.total(np.count_nonzero(self.problem.dirichlet_step(self.f)))[0])
 
-    def total(self, *values: float) -> Array:
+    def total(self, *values: Any) -> Array:
         """Sum numbers over the ranks, in one reduction."""
         result = np.array(values, dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, result)

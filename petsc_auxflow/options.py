@@ -192,6 +192,15 @@ def help_lines(table: Any, stem: str) -> list[str]:
     return [f"  -{stem}{r.name} <{r.metadata['value']}>: {r.metadata['text']}" for r in rows(table)]
 
 
+def markdown(table: Any, stem: str) -> str:
+    """Format a table for the manual."""
+    lines = ["| Option | Value | Meaning |", "| --- | --- | --- |"]
+    for row in rows(table):
+        value, text = row.metadata["value"].replace("|", ", "), row.metadata["text"]
+        lines.append(f"| `-{stem}{row.name}` | {value} | {text.replace('<', '&lt;')} |")
+    return "\n".join(lines)
+
+
 def view_lines(settings: Settings) -> list[str]:
     """Return one line for each option that is set."""
     values = ((row.name, getattr(settings, row.name), row.default) for row in rows(Settings))

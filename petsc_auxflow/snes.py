@@ -49,9 +49,9 @@ class AuxFlow(Plugin):
             snes.setFunctionNorm(flow.fnorm)
             krylov = snes.getKSP().getIterationNumber() if iteration else 0
             snes.logConvergenceHistory(flow.fnorm, krylov)
-            flow.f.copy(snes.getFunction()[0])
+            _show(flow)
             convergence.test(iteration)
-            flow.f.copy(snes.getFunction()[0])  # again, as Firedrake assembles into this vector
+            _show(flow)
             snes.monitor(iteration, flow.fnorm)
             self._diagnose(flow, iteration, scheme.dt)
             if snes.getConvergedReason():
@@ -60,6 +60,12 @@ class AuxFlow(Plugin):
                 function, args, kwargs = update
                 function(snes, iteration, *args, **kwargs)
             scheme.step()
+
+
+def _show(flow: Flow) -> None:
+    """Let the user's tests and monitors see the iterate, and not the last probe of a residual."""
+    flow.problem.restore(flow.x)
+    flow.f.copy(flow.snes.getFunction()[0])
 
 
 def _refuse_bounds(snes: PETSc.SNES) -> None:

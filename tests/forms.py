@@ -456,6 +456,34 @@ def sliding_glacier_with_tangential_friction():
 
 
 @form(12)
+def axisymmetric_strain():
+    w, u, p, v, q = stokes()
+    r = SpatialCoordinate(w.function_space().mesh().unique())[0]
+
+    def strain(u):
+        e = eps(u)
+        return as_tensor([[e[0, 0], 0, e[0, 1]], [0, u[0] / r, 0], [e[0, 1], 0, e[1, 1]]])
+
+    mu = inner(strain(u), strain(u)) ** (-1 / 3)
+    F = mu * inner(strain(u), strain(v)) - p * tr(strain(v)) - q * tr(strain(u)) + v[1]
+    V = w.function_space().sub(0)
+    return F * r * dx(degree=4), w, [DirichletBC(V, 0, 3), DirichletBC(V.sub(0), 0, 1)]
+
+
+@form(12)
+def flow_rate_fixed_by_a_real_multiplier():
+    mesh = PeriodicUnitSquareMesh(12, 12, direction="x")
+    W = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)
+    w = Function(W)
+    (u, pull), (v, q) = split(w), TestFunctions(W)
+    return (
+        (p_laplace(u, v, 1.5) - pull * v - q * (u - 3)) * dx,
+        w,
+        DirichletBC(W.sub(0), 0, "on_boundary"),
+    )
+
+
+@form(12)
 def dirichlet_value_is_the_unknown():
     u, v, _ = scalar()
     u.interpolate(SpatialCoordinate(u.function_space().mesh())[0])

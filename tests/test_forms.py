@@ -9,12 +9,22 @@ from hypothesis import strategies as st
 from processes import message_of, on_ranks
 from solvers import *
 
+BORDERED = {
+    "mat_type": "nest",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-10,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "fieldsplit_0_pc_type": "lu",
+    "fieldsplit_1_pc_type": "none",
+}
+
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_form_is_solved_from_its_guess(name, tmp_path):
     build, most, lifted = CATALOGUE[name]
     F, u, bcs = build()
-    solver = make_solver(F, u, bcs)
+    solver = make_solver(F, u, bcs, BORDERED if "real_multiplier" in name else {})
     assert solves(solver) <= most
     assert viewed(solver.snes, tmp_path).count("lifted term") == lifted
     # Firedrake's own residual must be far below that of a solution which is off by 0.1 %.

@@ -15,7 +15,7 @@ from petsc_auxflow import laws
 
 
 def test_import_starts_nothing():
-    program = "import sys, petsc_auxflow, petsc_auxflow.laws; petsc_auxflow.preset('gamg'); print(*sys.modules)"
+    program = "import sys, petsc_auxflow as a; a.laws, a.preset('gamg'); print(*sys.modules)"
     assert not {"firedrake", "ufl", "petsc4py.PETSc", "mpi4py.MPI"} & set(
         python("-c", program).stdout.split()
     )

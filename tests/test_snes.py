@@ -59,6 +59,15 @@ def test_tolerances_monitor_and_history():
     )
 
 
+def test_monitor_sees_the_iterate_in_the_users_function():
+    F, u, bc = poisson(8, value=1)
+    solver, same = make_solver(F, u, bc), []
+    solver.snes.setMonitor(
+        lambda snes, *_: same.append(np.array_equal(u.dat.data_ro, snes.getSolution().array_r))
+    )
+    assert solves(solver) == len(same) - 1 and all(same)
+
+
 def test_tiny_steps_are_not_convergence():
     options = {
         "snes_auxflow_scheme": "pseudo",

@@ -16,8 +16,8 @@ FINAL_TIME = 50
 
 
 @functools.lru_cache(maxsize=1)
-def _model(case: str, kind: type[laws.Law], n: int | None) -> Model:
-    return CASES[case].model(kind(2.5), n, comm=MPI.COMM_SELF)  # type: ignore[call-arg]
+def _model(case: str, kind: str, n: int | None) -> Model:
+    return CASES[case].model(getattr(laws, kind)(2.5), n, comm=MPI.COMM_SELF)
 
 
 def measured_rate(
@@ -28,7 +28,7 @@ def measured_rate(
     The power laws are measured by d and the others by √d_h, as in the paper. The rate is None
     if the solver diverged, or if the distance does not fall by half over the fitted stretch.
     """
-    model = _model(case, type(law), n)
+    model = _model(case, type(law).__name__, n)
     for name, value in dataclasses.asdict(law).items():
         getattr(model.law, name).assign(value)
     model.solution.zero()

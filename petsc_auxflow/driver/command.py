@@ -15,8 +15,9 @@ from ..presets import preset_names
 from .arguments import COMMAND, Options, is_for_problem
 from .cases import CASES
 from .job import Choices, Command, Job
-from .output import require_writers, write_fields, write_plot
+from .output import require_writers, write_fields
 from .parallel import on_first_rank
+from .plots import write_plot
 from .run import run_job
 from .store import prepare_folder, write_record
 from .sweep import one_line, run_sweep

@@ -54,6 +54,9 @@ def inspect_mesh(path: Path) -> MeshFile:
         raise AuxFlowError(f"{path} has no cells. Give its surface or volume a physical group.")
     if len({plex.getConeSize(cell) for cell in (cells[0], cells[-1])}) > 1:
         raise AuxFlowError(f"{path} mixes kinds of cells, which Firedrake cannot use.")
+    vertices = len(range(*plex.getDepthStratum(0)))
+    if plex.getCoordinatesLocal().getSize() != vertices * plex.getCoordinateDim():
+        raise AuxFlowError(f"{path} has curved cells. Mesh it with first-order elements.")
     tags = plex.getLabelIdIS("Face Sets").indices if plex.hasLabel("Face Sets") else []
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.DOTALL)
     entries = re.findall(rb'(\d+) +(\d+) +"(.*)"', section[1] if section else b"")

@@ -1,4 +1,4 @@
-"""The files of a single run: fields for ParaView, and a convergence plot."""
+"""The fields of a run, for ParaView."""
 
 import importlib.util
 from pathlib import Path
@@ -36,29 +36,3 @@ def write_fields(path: Path, model: Model, solver: Any) -> None:
         fields.append(firedrake.Function(cells, name=name))
         fields[-1].dat.data_wo[:] = firedrake.assemble(value * test * dx).dat.data_ro / volumes
     firedrake.VTKFile(str(path), comm=model.mesh.comm).write(*fields)
-
-
-def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Any, Any]:
-    """Return a figure that needs no display, and its axes."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=size, dpi=110, layout="constrained")
-    return figure, figure.subplots(rows, columns)
-
-
-def plot_residuals(axes: Any, histories: dict[str, list[float | None]]) -> None:
-    """Draw residual norms against linear solves."""
-    for label, residuals in histories.items():
-        axes.semilogy([r or float("nan") for r in residuals], "o-", markersize=3, label=label)
-    axes.set(xlabel="linear solves", ylabel="residual norm")
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.grid(alpha=0.3)
-    axes.legend()
-
-
-def write_plot(path: Path, record: dict[str, Any]) -> None:
-    """Save a run's convergence history."""
-    figure, axes = new_figure(1, 1, (6, 4))
-    plot_residuals(axes, {record["reason"]: record["residuals"]})
-    axes.set_title(record["law"], fontsize=9)
-    figure.savefig(path)

@@ -1,15 +1,17 @@
 """Front ends turn a user's problem into the `Problem` that the schemes work on."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
-
-from petsc4py import PETSc
 
 from ..errors import AuxFlowError
 from ..laws import Law
 
 if TYPE_CHECKING:
+    from petsc4py import PETSc
+
     from ..options import Settings
     from .protocol import Problem
 
@@ -40,6 +42,8 @@ def attach(
     A Firedrake solver needs none of this. Pass one as `problem` to lend its form to a TS,
     with `udot`, the Function that holds the time derivative, if the form has one.
     """
+    from petsc4py import PETSc  # not before: it would initialise PETSc without its options
+
     snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
     given = {"strain": strain, "weights": weights, "law": law, "dirichlet": dirichlet}
     given |= {"offset": offset, "other": other, "mass": mass, "problem": problem, "udot": udot}

@@ -55,7 +55,7 @@ class OpaqueProblem:
     def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
         raise self._nothing_lifted()
 
-    def finish(self, x: PETSc.Vec) -> None:
+    def restore(self, x: PETSc.Vec) -> None:
         """There is no state to put back."""
 
     def field(self, values: Array, term: int, name: str) -> Any:

@@ -91,8 +91,8 @@ class Problem(Protocol):
     def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
         """Return the energy of the other terms, which must be `symmetric`."""
 
-    def finish(self, x: PETSc.Vec) -> None:
-        """End a solve whose last good iterate is x."""
+    def restore(self, x: PETSc.Vec) -> None:
+        """Put the user's own state back at x, after evaluations elsewhere."""
 
     def field(self, values: Array, term: int, name: str) -> Any:
         """Return one term's point values as an object of the user's library."""

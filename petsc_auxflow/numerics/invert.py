@@ -40,6 +40,6 @@ def strain_rate_for(
         keep = np.flatnonzero(~done)
         if not keep.size:
             break
-        x, target, active, low, high = (a[keep] for a in (x, target, active, low, high))
+        x, target, active, low, high = x[keep], target[keep], active[keep], low[keep], high[keep]
         low_tried, high_tried = low_tried[keep], high_tried[keep]
     return np.exp(result)

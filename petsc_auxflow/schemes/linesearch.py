@@ -42,7 +42,7 @@ def search(
         total = 0.0
         for _, part, piece in law.pieces():
             mu = piece.mu(c_of(strain_along(step, damping, part), part))
-            total += w[part] @ ((mu - step.m0[part]) * b[part] + mu * (damping * r[part]))
+            total += float(w[part] @ ((mu - step.m0[part]) * b[part] + mu * (damping * r[part])))
         return total
 
     with event("AuxFlowSearch"):

@@ -72,7 +72,7 @@ class Secant(Scheme):
         floor = np.fmin(error, flux) / 2 + 1e-14 * flux
         m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
         for term, part, piece in law.pieces():
-            fluxes = flow.flux and (flow.flux.norm[part], flow.flux.power[part])
+            fluxes = None if flow.flux is None else (flow.flux.norm[part], flow.flux.power[part])
             m[part], k[part], taken_at[part], c[part] = _chord(
                 piece, flow.q[part], mu[part], growth[part], fluxes, typical[term], floor[term]
             )

@@ -36,9 +36,12 @@ class Split(Transient):
         past.append(mismatch)
         if self.adapt and index > 1:
             self.dt = min(self.dt, 2 / (index - 1))
-        elif alpha * index > 2 - 1e-9 and len(past) == past.maxlen and mismatch > past[1] / 2:
-            if mismatch > 1e-8 * self.auxiliary_norm(self.flow.c):
-                raise Diverged(
-                    "DIVERGED_DTOL",
-                    f"split is unstable for this law unless the step is below {2 / (index - 2):.3g}",
-                )
+            return
+        stuck = len(past) == past.maxlen and mismatch > past[1] / 2
+        if (
+            stuck
+            and alpha * index > 2 - 1e-9
+            and mismatch > 1e-8 * self.auxiliary_norm(self.flow.c)
+        ):
+            cause = f"split is unstable for this law with a step of {2 / (index - 2):.3g} or more"
+            raise Diverged("DIVERGED_DTOL", cause)

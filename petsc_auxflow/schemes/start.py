@@ -176,7 +176,5 @@ def _rate_for(flow: Flow, flux: Array) -> Array:
     for _, part, law in flow.problem.law.pieces():
         t[part] = strain_rate_for(law, flux[part], np.ones_like(flux[part]))
     # Points where the law vanishes or saturates have no say, unless all are such.
-    finite = (t > 10 * SLOWEST) & (t < FASTEST / 10)
-    return np.where(
-        flow.means(finite * 1.0) > 0, np.exp(flow.means(np.log(t), finite * 1.0)), np.inf
-    )
+    finite = ((t > 10 * SLOWEST) & (t < FASTEST / 10)).astype(float)
+    return np.where(flow.means(finite) > 0, np.exp(flow.means(np.log(t), finite)), np.inf)

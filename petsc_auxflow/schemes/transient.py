@@ -51,7 +51,7 @@ class Transient(Scheme):
         raise NotImplementedError
 
     def start(self) -> bool:
-        """Work towards the first c and the first step, and tell whether that took a linear solve."""
+        """Work towards the first c and first step, and tell whether that took a linear solve."""
         flow, settings, solved = self.flow, self.settings, True
         if settings.dt or settings.c0:
             flow.advance(solve_with(flow, np.full_like(flow.q, settings.c0 or 1.0)))

@@ -15,6 +15,7 @@ from tsfc.driver import preprocess_parameters
 from tsfc.kernel_interface.common import set_quad_rule
 
 from ...runtime import check_version
+from .vectors import load
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
 
@@ -30,6 +31,12 @@ class UserContext:
         dirichlet = all(isinstance(bc, firedrake.DirichletBC) for bc in self.problem.bcs)
         self.has_plain_rows = dirichlet and context._post_function_callback is None
         """Whether the form and Dirichlet values are all there is to the residual."""
+
+    def move_to(self, x: PETSc.Vec) -> None:
+        """Set the unknown, and whatever the user's callback derives from it."""
+        load(self.u, x)
+        if self.native._pre_function_callback is not None:
+            self.native._pre_function_callback(x)
 
     def with_residual(self, F: Any) -> "UserContext":
         """Return the context of the same problem with another residual."""

@@ -95,12 +95,14 @@ class _Unlifted(OpaqueProblem):
     def _dirichlet(self) -> Any:
         return self.user.dirichlet_rows()
 
-    def finish(self, x: PETSc.Vec) -> None:
-        load(self.user.u, x)
+    def restore(self, x: PETSc.Vec) -> None:
+        self.user.move_to(x)
 
 
 class FiredrakeProblem:
     """A lifted form, bound to one solver's boundary conditions, matrices and callbacks."""
+
+    weights: Array
 
     def __init__(
         self, user: UserContext, lifting: Lifting, extras: list[Any], *, balance: bool
@@ -258,8 +260,8 @@ class FiredrakeProblem:
         forms = [*([] if self._lifting.rest.empty() else [self._lifting.rest]), *self._extras]
         return assembler(sum(forms), self.user.problem.form_compiler_parameters) if forms else None
 
-    def finish(self, x: PETSc.Vec) -> None:
-        load(self.user.u, x)
+    def restore(self, x: PETSc.Vec) -> None:
+        self.user.move_to(x)
 
     def field(self, values: Array, term: int, name: str) -> Any:
         site = self._sites[term]

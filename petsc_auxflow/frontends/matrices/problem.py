@@ -124,7 +124,7 @@ class MatrixProblem:
         force = self._remainder(snes, primal) - self._apply_others(x, free) / 2
         return float(self._sum(force @ free)[0])
 
-    def finish(self, x: PETSc.Vec) -> None:
+    def restore(self, x: PETSc.Vec) -> None:
         """There is no state to put back."""
 
     def field(self, values: Array, term: int, name: str) -> PETSc.Vec:
@@ -150,7 +150,7 @@ class MatrixProblem:
             self._inputs.other is not None
         )
 
-    def _sum(self, *values: float) -> Array:
+    def _sum(self, *values: Any) -> Array:
         return self._comm.allreduce(np.array(values, dtype=float))
 
     def _strain(self, values: Array, offset: bool = True) -> Array:

@@ -1,0 +1,26 @@
+# Every target sets up what it needs: see scripts/with-stack.
+WITH := scripts/with-stack --modules
+
+.PHONY: demo test lint paper paper-quick speed shell
+
+demo:
+	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
+
+test:
+	@$(WITH) "pytest xdist hypothesis matplotlib vtkmodules setuptools" python3 -m pytest -n 2 $(ARGS)
+
+lint:
+	@$(WITH) "ruff mypy" sh -c "python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy"
+
+paper:
+	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.paper $(ARGS)
+
+paper-quick:
+	@$(MAKE) --no-print-directory paper ARGS="--quick $(ARGS)"
+
+speed:
+	@$(WITH) matplotlib python3 -m benchmarks.speed $(ARGS)
+
+# A shell in which Firedrake and this package can be imported.
+shell:
+	@$(WITH) "matplotlib vtkmodules" bash

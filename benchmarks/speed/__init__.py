@@ -1,0 +1,1 @@
+"""Time, memory and scaling, against the strongest other solvers."""

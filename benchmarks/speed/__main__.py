@@ -1,0 +1,45 @@
+"""Measure the figures of docs/performance.md. Run it on an idle machine, without mpiexec.
+
+python -m benchmarks.speed [STUDY ...]
+
+Finished measurements are stored, so the same command resumes.
+"""
+
+import argparse
+from pathlib import Path
+
+from ..results import DOCS, Results, publish
+from . import examples, studies
+
+STUDIES = {
+    "races": studies.races,
+    "examples": examples.examples,
+    "overheads": studies.overheads,
+    "paper": studies.paper_configuration,
+    "scaling": studies.scaling,
+    "ranks": studies.ranks,
+    "stokes": studies.stokes,
+}
+
+
+def main() -> None:
+    """Run the chosen studies, and write the report."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--output", type=Path, default=Path("output/speed"))
+    parser.add_argument("--docs", action="store_true", help="update docs/performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study {unknown.pop()}")
+    results = Results(arguments.output)
+    sections = {name: STUDIES[name](results) for name in arguments.studies or STUDIES}
+    if "races" in sections:
+        studies.draw(
+            results, (DOCS / "images" if arguments.docs else arguments.output) / "races.png"
+        )
+    publish(sections, arguments.output, "performance.md" if arguments.docs else None)
+
+
+main()

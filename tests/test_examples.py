@@ -1,0 +1,67 @@
+"""The examples, the demo and every snippet of the manual run."""
+
+import re
+import runpy
+import shutil
+import sys
+
+import pytest
+from processes import ENVIRONMENT, ROOT, python, run
+
+from petsc_auxflow.driver import reference
+
+# The results are those of PETSc's Newton. The counts are the most that one solve may take.
+EXAMPLES = {
+    "glacier": (112.92, 12),
+    "ice_shelf": (762.581, 10),
+    "shear_bands": (1401.53, 12),
+    "magnet": (1.74301, 15),
+    "blood": (19.2636, 8),
+    "denoising": (0.343522, 25),
+    "mud_pump": (1.53293, 15),
+}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+def test_example(name, capfd):
+    path, (expected, most) = ROOT / f"examples/{name}.py", EXAMPLES[name]
+    assert "import petsc_auxflow" not in path.read_text()
+    assert runpy.run_path(str(path))["result"] == pytest.approx(expected, rel=1e-5)
+    counts = re.findall(r"CONVERGED_\w+ iterations (\d+)", capfd.readouterr().out)
+    assert counts and max(map(int, counts)) <= most
+
+
+def test_demo(tmp_path):
+    output = python("-m", "benchmarks.demo", ranks=2, cwd=tmp_path).stdout
+    assert re.search(r"CONVERGED_FNORM_ABS +DIVERGED", output)
+    assert (tmp_path / "output/demo.png").stat().st_size > 10000
+
+
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path):
+    """A page's Python makes one program, `program.py`, which its shell commands may use."""
+    for name in ("examples", "options"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    (tmp_path / "bin").mkdir()
+    for name, words in (("auxflow", "-m petsc_auxflow"), ("python", "")):
+        (tmp_path / "bin" / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" {words} "$@"\n')
+        (tmp_path / "bin" / name).chmod(0o755)
+    env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"}
+    if program := "\n".join(snippets(page, "python")):
+        (tmp_path / "program.py").write_text(program)
+        python("program.py", cwd=tmp_path)
+    for text in snippets(page, "toml"):
+        (tmp_path / "study.toml").write_text(text)
+    for script in snippets(page, "sh"):
+        run("bash", "-ec", script, cwd=tmp_path, env=env)
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_options_page_is_generated_from_the_table():
+    assert (ROOT / "docs/options.md").read_text() == reference.page() + "\n"
