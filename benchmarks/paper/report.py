@@ -138,7 +138,7 @@ def _draw_history(axes: Any, run: Any, p: float) -> None:
         np.where(difference > 0, difference, np.nan),
         ":",
         color="m",
-        label="their difference, right axis",
+        label="difference of the energies, right axis",
     )
     predicted = _predicted(PowerLaw(p), 1)
     axes.set(xlabel="t", title=f"p = {p:.3g}: rate {run['rate']:.2f} (predicted {predicted:.2f})")

@@ -37,8 +37,8 @@ class Pseudo(Transient):
         dt = self.dt
         if not self.judge(before, after, lambda: energy_change(flow, step, damping)):
             return False
-        if self.adapt and damping < 1:
-            # The paper's rule would lengthen a step that had to be damped, and then crawl.
+        if self.adapt and damping < 1 and self.steepness(c) < 1:
+            # For a thinning law, the paper's rule would lengthen a damped step, and then crawl.
             self.dt = min(self.dt, dt * damping**2)
         flow.advance(step, damping)
         flow.c = c

@@ -87,19 +87,13 @@ class Transient(Scheme):
         """
         flow = self.flow
         m, growth = flow.problem.law.mu_and_growth(c)
-        self.state_residual(m)
-        return flow.solve(Tangent(m, 2 * alpha * growth / c, c), m, flow.work)
-
-    def state_residual(self, m: Array) -> float:
-        """Put the residual with viscosity m at x into the flow's work vector."""
-        flow = self.flow
         flow.frozen_residual(flow.x, flow.problem.law.mu(flow.q), flow.rhs)
         flow.rhs.aypx(-1, flow.f)
         flow.frozen_residual(flow.x, m, flow.work)
-        # The user's residual may differ by its quadrature; it must be the one that vanishes.
+        # The user's residual may differ by its quadrature, and it is the one that must vanish.
         if 1e-10 * flow.fnorm < flow.rhs.norm() < np.inf:
             flow.work.axpy(1, flow.rhs)
-        return flow.work.norm()
+        return flow.solve(Tangent(m, 2 * alpha * growth / c, c), m, flow.work)
 
     def auxiliary_norm(self, difference: Array) -> float:
         """Return the 2-norm of an assembled residual of the equation for c."""
