@@ -23,19 +23,19 @@ def main() -> int:
     """Solve twice, print the two monitors side by side, and save a picture."""
     model = CASES["l_shape"].model(laws.PowerLaw(100))
     stop = {"snes_rtol": 0, "snes_atol": 1e-8, "snes_max_it": 200}
-    setting = Setting(model, preset("gamg") | stop, typical_c=1.0)
     PETSc.Sys.Print(f"p-Laplacian, p = 100, on 46,464 triangles and {COMM_WORLD.size} ranks.")
     PETSc.Sys.Print(
         "Both start from u = 0 with one linear solve. The first run compiles kernels.\n"
     )
-    _, newton = map(solve, newton_bt(setting))
+    # Newton gets a direct solver: its Jacobian underflows, and GAMG cannot even be set up.
+    _, newton = map(solve, newton_bt(Setting(model, preset("mumps") | stop, viscosity=1.0)))
     model.solution.zero()
-    ours = solve(setting.stage({}))
+    ours = solve(model.solver(preset("gamg") | stop))
     histories = {
         "AuxFlow": ours["residuals"],
         "Newton, bt": ours["residuals"][:1] + newton["residuals"],
     }
-    PETSc.Sys.Print(f"{'AuxFlow':45}Newton with backtracking")
+    PETSc.Sys.Print(f"{'AuxFlow, GAMG':45}Newton with backtracking, MUMPS")
     for number, norms in enumerate(itertools.zip_longest(*histories.values())):
         lines = [
             "" if norm is None else f"{number:3d} SNES Function norm {norm:.12e}" for norm in norms
@@ -64,7 +64,7 @@ def _draw(model: Model, histories: dict[str, Any]) -> None:
         figure.colorbar(colours, label="u", format="%.2f")
         left.set(aspect="equal", title="p = 100: nearly the distance to the boundary")
         plot_residuals(right, histories)
-        right.set_title("CG and GAMG, from u = 0")
+        right.set_title("From u = 0")
         PICTURE.parent.mkdir(exist_ok=True)
         figure.savefig(PICTURE)
 

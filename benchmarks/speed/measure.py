@@ -30,7 +30,9 @@ def launch(
     return json.loads(done.stdout.rpartition(_MARK)[2].splitlines()[0])
 
 
-def _setting(case: str, n: int, law: list[Any], linear: str, tolerance: float = 1e-8) -> Any:
+def _setting(
+    case: str, n: int, law: list[Any], linear: str, tolerance: float = 1e-8, for_peers: bool = True
+) -> Any:
     """Build a problem. Its solvers stop when the residual is `tolerance` of the zero guess's."""
     import firedrake as fd
 
@@ -39,20 +41,27 @@ def _setting(case: str, n: int, law: list[Any], linear: str, tolerance: float = 
 
     from .peers import Setting
 
-    model = CASES[case].model(getattr(laws, law[0])(*law[1:]), n)
-    typical_c = 1e-20 if case == "glacier" else 1.0
+    numeric = getattr(laws, law[0])(*law[1:])
+    model = CASES[case].model(numeric, n)
+    viscosity = float(numeric.mu(1e-20 if case == "glacier" else 1.0))
     for bc in model.bcs:
         bc.apply(model.solution)
-    start = model.viscous(model.u, model.law.mu(fd.Constant(typical_c))) + model.other_terms()
+    start = model.viscous(model.u, fd.Constant(viscosity)) + model.other_terms()
     with fd.assemble(start, bcs=model.bcs).dat.vec_ro as residual:
         stop = {"snes_rtol": 0, "snes_stol": 0, "snes_atol": tolerance * residual.norm()}
-    return Setting(
-        model, preset(linear) | stop | {"snes_max_it": MOST_SOLVES, "ksp_max_it": 500}, typical_c
-    )
+    options = preset(linear) | stop | {"snes_max_it": MOST_SOLVES, "ksp_max_it": 500}
+    if law[0] == "PowerLaw" and for_peers:
+        # The peers get, for free, the viscosity whose linear solution has the least energy.
+        Setting(model, options, 1.0).linear_start().solve()
+        power = fd.assemble(fd.action(model.viscous(model.u), model.u))
+        viscosity = (power / fd.assemble(fd.action(model.load, model.u))) ** (1 / (law[1] - 1))
+    return Setting(model, options, viscosity)
 
 
 def _runner(setting: Any, name: str, first_step: float | None = None) -> Callable[[float], Record]:
     """Return a function that solves from zero within a time limit, and says how it went."""
+    from petsc4py import PETSc
+
     from petsc_auxflow.driver.run import solve
 
     from .coupled import CoupledPseudo
@@ -85,7 +94,7 @@ def _runner(setting: Any, name: str, first_step: float | None = None) -> Callabl
         start, krylov[0] = time.perf_counter(), 0
         deadline[0] = start + limit
         if first_step is not None:
-            solves, converged = paper.solve(MOST_SOLVES)
+            solves, converged = paper.solve(setting.options["snes_max_it"])
             return {
                 "solves": solves,
                 "krylov": solves,
@@ -96,7 +105,16 @@ def _runner(setting: Any, name: str, first_step: float | None = None) -> Callabl
             inner = stage.snes.getNPC() if stage.snes.hasNPC() else stage.snes
             if inner.getKSP().getPC().getType() == "gamg":
                 inner.getKSP().getPC().reset()
-        records = [solve(stage) for stage in stages]
+        try:
+            records = [solve(stage) for stage in stages]
+        except PETSc.Error:  # as when GAMG meets a Jacobian that has underflowed
+            return {
+                "solves": 0,
+                "krylov": 0,
+                "seconds": 0,
+                "converged": False,
+                "out_of_time": False,
+            }
         return {
             "solves": sum(record["iterations"] for record in records),
             "krylov": krylov[0],
@@ -138,12 +156,13 @@ def compare(
 
 
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:
-    """Compile every kernel, on a small mesh, and return each solver's first and second time."""
+    """Compile every kernel, on a small mesh, and return how much longer each first call took."""
     setting, seconds = _setting(**problem), {}
+    setting.options["snes_max_it"] = 15
     for name in peers + ["paper"] * (first_step is not None):
         start = time.perf_counter()
         run = _runner(setting, name, first_step if name == "paper" else None)
-        run(1e9 if name == "AuxFlow" else 60)
+        run(1e9)
         seconds[name] = time.perf_counter() - start - run(1e9)["seconds"]
     return seconds
 
@@ -154,7 +173,7 @@ def single(peer: str = "AuxFlow", repeats: int = 1, **problem: Any) -> Record:
     from mpi4py import MPI
 
     libraries = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    setting = _setting(**problem)
+    setting = _setting(**problem, for_peers=False)
     run = _runner(setting, peer)
     runs = [run(1e9) for _ in range(repeats)]
     record = runs[-1] | {"seconds": statistics.median(r["seconds"] for r in runs[1:] or runs)}

@@ -1,7 +1,7 @@
 """The solvers that are compared. All get one linear solver and one stopping test.
 
 A solver is a sequence of stages, which share the solution. Every peer begins with a linear
-solve, whose viscosity is the law's at a strain rate that suits the problem.
+solve, whose viscosity suits the problem.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,8 @@ class Setting:
     model: Model
     options: Options
     """The linear solver and the stopping test."""
-    typical_c: float
+    viscosity: float
+    """That of the linear start."""
 
     def stage(self, options: Options, F: Any = None, J: Any = None, **arguments: Any) -> Any:
         """Return a solver with the common options."""
@@ -36,7 +37,7 @@ class Setting:
     def linear_start(self) -> Any:
         """Return the stage that every peer begins with."""
         model = self.model
-        F = model.viscous(model.u, model.law.mu(fd.Constant(self.typical_c))) + model.other_terms()
+        F = model.viscous(model.u, fd.Constant(self.viscosity)) + model.other_terms()
         return self.stage({"snes_type": "ksponly"}, F)
 
     def picard_operator(self) -> Any:
