@@ -62,7 +62,7 @@ def _draw(model: Model, histories: dict[str, Any]) -> None:
             x, y, triangles, values.ravel().clip(0), levels, antialiased=False
         )
         figure.colorbar(colours, label="u", format="%.2f")
-        left.set(aspect="equal", title="p = 100: nearly the distance to the boundary")
+        left.set(aspect="equal", title="The p-Laplacian at p = 100")
         plot_residuals(right, histories)
         right.set_title("From u = 0")
         PICTURE.parent.mkdir(exist_ok=True)

@@ -67,6 +67,8 @@ class Convergence:
     def _forces(self, uniform: bool = True) -> float:
         """Return the residual of a zero guess under the present viscosity, or under its mean."""
         flow, problem = self._flow, self._flow.problem
+        if flow.load_norm is not None:
+            return flow.load_norm
         mu = np.where(flow.q > 0, problem.law.mu(flow.q), 0)
         m = flow.spread(flow.means(mu, flow.q)) if uniform else mu
         for kept in (problem.fixed, problem.fixed | ~problem.lifted):

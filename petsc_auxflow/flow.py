@@ -48,6 +48,8 @@ class Flow:
         self.comm = x.comm.tompi4py()
         self.f, self.d, self.rhs, self.trial, self.work = (x.duplicate() for _ in range(5))
         self.fnorm = self.step_norm = 0.0
+        self.load_norm: float | None = None
+        """The first residual's norm, if the solve began at zero and that is only the load."""
         self.flux: Flux | None = None
         self.damping = 0.0
         """The λ of the last step; zero if that step was rejected."""
@@ -85,6 +87,14 @@ class Flow:
                 "the first residual is NaN or infinite; check the guess, the load, the boundary "
                 "values and the coefficients",
             )
+        states = self.x.array_r, self.q, self.problem.dirichlet_step(self.f)
+        moving = self.total(*map(np.count_nonzero, states)).any()
+        self.load_norm = self.fnorm if self.problem.traits.linear and not moving else None
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether x is still zero, so that f is the residual for any viscosity."""
+        return self.load_norm is not None and self.flux is None
 
     def misses_boundary_values(self) -> bool:
         """Tell whether x lacks its Dirichlet values, as Firedrake's pre_apply_bcs=False allows."""

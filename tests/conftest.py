@@ -1,7 +1,9 @@
 import os
+import sys
 
 from hypothesis import settings
 
+del sys.argv[1:]  # PETSc would take pytest's options for its own
 for library in ("OMP", "OPENBLAS"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 

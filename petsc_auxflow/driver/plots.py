@@ -19,7 +19,7 @@ def plot_residuals(axes: Any, histories: dict[str, list[float | None]]) -> None:
     axes.set(xlabel="linear solves", ylabel="residual norm")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower left")
 
 
 def write_plot(path: Path, record: dict[str, Any]) -> None:

@@ -17,6 +17,8 @@ _HUGE = 1e300
 
 def is_cold(flow: Flow) -> bool:
     """Tell whether the guess says nothing of the strain rate. If it misleads, clear it."""
+    if flow.at_rest:
+        return True
     problem, first = flow.problem, flow.problem.law.slices[0]
     w, x, q = problem.weights[first], flow.x.array_r, flow.q[first]
     free = problem.lifted & ~problem.fixed
@@ -58,7 +60,9 @@ def solve_with(flow: Flow, c: Array) -> Step:
             "the viscosity is NaN or infinite at the starting strain rate; check the law's data",
         )
     flow.c = c
-    return flow.solve(Tangent(m, np.zeros_like(m), c, cold=True), m, None)
+    return flow.solve(
+        Tangent(m, np.zeros_like(m), c, cold=True), m, flow.f if flow.at_rest else None
+    )
 
 
 def cold_start(flow: Flow, c0: float | None = None) -> Step | None:
@@ -138,8 +142,9 @@ def _scales(flow: Flow) -> tuple[bool, bool, Array]:
     free = problem.lifted & ~problem.fixed
     nothing = np.zeros_like(flow.q)
     flow.trial.array_w[:] = np.where(problem.lifted, 0, flow.x.array_r)
-    flow.frozen_residual(flow.trial, nothing, flow.rhs)
-    load = flow.rhs.array_r[free]
+    if not flow.at_rest:
+        flow.frozen_residual(flow.trial, nothing, flow.rhs)
+    load = (flow.f if flow.at_rest else flow.rhs).array_r[free]
     resistance = 0.0
     if problem.traits.linear and not problem.traits.pure:
         flow.trial.array_w[free] = 1
