@@ -21,6 +21,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="the coarsest meshes, and 6 rings")
     parser.add_argument("--rings", type=int, default=26, help="of the disk's mesh (26: 4056 cells)")
     parser.add_argument("--newton-levels", type=int, default=3, help="mesh levels to run Newton on")
+    parser.add_argument("--stored", action="store_true", help="report what is stored; run nothing")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     parser.add_argument("--docs", action="store_true", help="update docs/paper.md")
     arguments = parser.parse_args()
@@ -40,7 +41,7 @@ def main() -> None:
                 runs.append(((column.law, level, method), partial(count, column, level, method)))
     results, world = Results(arguments.output), MPI.COMM_WORLD
     missing = world.bcast([i for i, (key, _) in enumerate(runs) if results.get(*key) is None])
-    for index in missing[world.rank :: world.size]:
+    for index in [] if arguments.stored else missing[world.rank :: world.size]:
         results.obtain(*runs[index])
     world.Barrier()
     if world.rank == 0:

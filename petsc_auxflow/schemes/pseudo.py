@@ -17,10 +17,13 @@ class Pseudo(Transient):
         step = self.linearise(alpha, c_half)
         first = flow.rhs.norm()
         settled = flow.step_norm <= 1e-10 * flow.x.norm()  # the residuals are round-off
+        thinning = self.adapt and self.steepness(c_half) < 1
         for damping in (0.5 ** np.arange(4 if self.adapt else 12)).tolist():
             c = c_half + damping * alpha * step.dc
-            if settled:
-                c = np.maximum(c, c_half / 2)
+            if settled or thinning:
+                # Backward Euler's own c is never below (1-α)c_n. In a plug, a few points
+                # always fall to zero, and backtracking for them would hold back all others.
+                c = np.where(c > 0, c, (1 - alpha) * flow.c)
             if flow.total(np.count_nonzero(~(c > 0)))[0]:
                 continue
             flow.frozen_residual(flow.propose(damping), flow.problem.law.mu(c), flow.work)
@@ -37,7 +40,7 @@ class Pseudo(Transient):
         dt = self.dt
         if not self.judge(before, after, lambda: energy_change(flow, step, damping)):
             return False
-        if self.adapt and damping < 1 and self.steepness(c) < 1:
+        if thinning and damping < 1:
             # For a thinning law, the paper's rule would lengthen a damped step, and then crawl.
             self.dt = min(self.dt, dt * damping**2)
         flow.advance(step, damping)

@@ -14,7 +14,7 @@ from .base import Scheme
 from .start import cold_start, is_cold, solve_with, typical_c
 
 _SHORTEST, _LONGEST = 1e-12, 1e8
-_MOST_HELD = 8
+_MOST_HELD = 5
 
 
 class Transient(Scheme):
@@ -28,7 +28,7 @@ class Transient(Scheme):
         self.adapt = self.adapts_by_default if settings.adapt is None else settings.adapt
         self.started = False
         self._rejections = self._held = 0
-        self._units = (1.0, 1.0)
+        self._units, self._residual = (1.0, 1.0), 0.0
 
     def step(self) -> None:
         if not self.started and self.start():
@@ -114,7 +114,8 @@ class Transient(Scheme):
                 return False
             factor = min(np.hypot(*before) / np.hypot(*after), 2)
         # On some meshes the paper's rule never lengthens a short step, which then crawls.
-        self._held = 0 if factor > 1 else self._held + 1
+        crawling = factor <= 1 and 0.3 * self._residual < self.flow.fnorm < self._residual
+        self._held, self._residual = self._held + 1 if crawling else 0, self.flow.fnorm
         self.dt *= 2 if self._held > _MOST_HELD else factor
         return True
 
