@@ -62,7 +62,7 @@ def attached(snes: PETSc.SNES, name: str) -> Any:
     return value if value is not None else snes.query(f"auxflow_{name}") or None
 
 
-def problem_for(snes: PETSc.SNES, settings: "Settings", known: "Problem | None") -> "Problem":
+def problem_for(snes: PETSc.SNES, settings: Settings, known: Problem | None) -> Problem:
     """Choose the front end for a SNES. `known` is returned if it still describes the SNES."""
     if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
         from .firedrake.stage import StageProblem
