@@ -135,7 +135,9 @@ def _chord(
     if hard.size:
         guess = np.where(miss[hard] < 14, t[hard], np.maximum(t[hard], typical))
         t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
-        mu_c[hard] = law.mu(t_c[hard] ** 2, hard)
+        # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
+        far = abs(t_c[hard] - t[hard]) > 1e-2 * t[hard]
+        mu_c[hard] = np.where(far, size[hard] / t_c[hard], law.mu(t_c[hard] ** 2, hard))
 
     c, t_c = t_c * t_c, np.copysign(t_c, s)
     stiffer = resting | (~thinning & (mu_c > mu))
