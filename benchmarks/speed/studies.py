@@ -166,21 +166,21 @@ def _compile(peer: str, problem: Record) -> Record:
 
 def paper_configuration(results: Results) -> str:
     """The paper's configuration on its finest L-shape."""
-    rows = []
-    for p, first_step in ((4, 4), (100, 0.015)):
-        problem = _power("l_shape", 352, p, 2e-6)
-        race = _compiled(
-            results,
-            "compare",
-            peers=["AuxFlow"],
-            repeats=1,
-            patience=PATIENCE,
-            first_step=first_step,
-            **problem,
-        )
-        ours = race["AuxFlow"]
-        rows.append([p, f"{ours['seconds']:.1f} s ({ours['solves']})", _cell(race["paper"], ours)])
-    return table(["p", "AuxFlow with GAMG", "the paper's configuration"], rows)
+    race = _compiled(
+        results,
+        "compare",
+        peers=["AuxFlow"],
+        repeats=1,
+        patience=PATIENCE,
+        first_step=4,
+        **_power("l_shape", 352, 4, 2e-6),
+    )
+    ours, theirs = race["AuxFlow"], race["paper"]
+    reported = 13 * theirs["seconds"] / theirs["solves"] / ours["seconds"]
+    return table(
+        ["AuxFlow with GAMG", "the paper's configuration", "the same, at the paper's count of 13"],
+        [[f"{ours['seconds']:.1f} s ({ours['solves']})", _cell(theirs, ours), f"{reported:.1f}×"]],
+    )
 
 
 def scaling(results: Results) -> str:
