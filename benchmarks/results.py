@@ -20,7 +20,10 @@ class Results:
 
     def get(self, *key: Any) -> Record | None:
         """Return a stored measurement."""
-        return read_record(self.folder / "runs" / name_for(repr(key)))
+        record = read_record(self.folder / "runs" / name_for(repr(key)))
+        return record and {
+            name: value for name, value in record.items() if name != "format_version"
+        }
 
     def obtain(self, key: tuple[Any, ...], measure: Callable[[], Record]) -> Record:
         """Return a measurement, taking it if it is not stored."""
