@@ -53,7 +53,7 @@ def _setting(
     if law[0] == "PowerLaw" and for_peers:
         # The peers get, for free, the viscosity whose linear solution has the least energy.
         Setting(model, options, 1.0).linear_start().solve()
-        power = fd.assemble(model.invariant(model.u) ** (model.law.p / 2) * model.dx)
+        power = fd.assemble(model.invariant(model.u) ** (law[1] / 2) * model.dx)
         viscosity = (power / fd.assemble(fd.action(model.load, model.u))) ** (1 / (law[1] - 1))
     return Setting(model, options, viscosity)
 
