@@ -170,9 +170,7 @@ class Flow:
             self.trial.array_w[:] = self.x.array_r + factor * self.d.array_r
         return self.trial
 
-    def attempt(
-        self, step: Step, damping: float, others: float | None = None
-    ) -> tuple[float, Strain]:
+    def attempt(self, damping: float, others: float | None = None) -> tuple[float, Strain]:
         """Evaluate a proposal, and return its residual norm and strain for `accept`."""
         trial = self.propose(damping, others)
         strain = self.problem.measure(trial, self.d)
@@ -197,7 +195,7 @@ class Flow:
 
     def advance(self, step: Step, damping: float = 1.0, others: float | None = None) -> None:
         """Move to x + λd."""
-        self.accept(step, damping, *self.attempt(step, damping, others))
+        self.accept(step, damping, *self.attempt(damping, others))
 
     def _check(self, ksp: PETSc.KSP) -> None:
         reason = ksp.getConvergedReason()

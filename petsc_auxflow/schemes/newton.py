@@ -14,7 +14,7 @@ class Newton(Scheme):
         settled = flow.problem.traits.linear or flow.step_norm <= 1e-8 * flow.x.norm()
         damping = 1.0
         while damping > 1e-12:
-            fnorm, strain = flow.attempt(step, damping)
+            fnorm, strain = flow.attempt(damping)
             if settled or fnorm <= (1 - 1e-4 * damping) * flow.fnorm:
                 flow.accept(step, damping, fnorm, strain)
                 return

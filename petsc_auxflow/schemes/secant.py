@@ -97,7 +97,7 @@ class Secant(Scheme):
         flow = self.flow
         self._norms.append(flow.fnorm)
         for halvings in range(30):
-            fnorm, strain = flow.attempt(step, damping, others=min(damping, 1))
+            fnorm, strain = flow.attempt(damping, others=min(damping, 1))
             if fnorm <= max(self._norms) or (halvings >= 5 and np.isfinite(fnorm)):
                 break
             damping = min(damping / 2, 1)

@@ -76,7 +76,7 @@ def cold_start(flow: Flow, c0: float | None = None) -> Step | None:
         _check_work(flow, step)
         flow.advance(step, search(flow, step, 0.01), others=1.0)
         return None
-    fnorm, strain = flow.attempt(step, 1.0)
+    fnorm, strain = flow.attempt(1.0)
     misfit = _misfit(flow, step, strain.q)
     overshot = loaded and flow.problem.traits.pure and not misfit < 1e3
     flow.accept(step, 1.0, _HUGE if overshot and not fnorm < _HUGE else fnorm, strain)
