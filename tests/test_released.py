@@ -1,0 +1,218 @@
+"""The interface of the first release, 43ae5fc, used as its manual shows. Only add to this file."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from firedrake import *
+from forms import eps, lid, p_laplace, scalar, stokes
+from plain import Poisson, configure, distribute, gathered, vector
+from processes import ROOT, python, run
+from solvers import *
+
+import petsc_auxflow
+from petsc_auxflow import AuxFlow, AuxFlowError, AuxFlowTS, PCSchur, attach, laws, preset
+
+STORED = ROOT / "tests/format_1"
+PEAK = 0.75 * 2 ** (-4 / 3)  # of the p = 4 Laplacian on the unit interval
+
+
+def interval():
+    u, v, bc = scalar(UnitIntervalMesh(51))
+    return (p_laplace(u, v, 4) - v) * dx, u, bc
+
+
+def test_names():
+    names = {"AuxFlow", "AuxFlowError", "AuxFlowTS", "PCSchur", "attach", "laws", "preset"}
+    assert names <= set(petsc_auxflow.__all__) and petsc_auxflow.__version__
+    assert issubclass(AuxFlowError, ValueError)
+    assert issubclass(petsc_auxflow.PCViscousMass, MassInvPC)
+    for name in ("mumps", "gamg", "bddc", "stokes"):
+        assert preset(name=name, prefix="a_")["a_snes_python_type"] == "petsc_auxflow.AuxFlow"
+        assert (ROOT / f"options/{name}.opts").exists()
+
+
+# Each law's name in options, its arguments in order, and mu(4) from the manual's formula.
+LAWS = {
+    "power": (laws.PowerLaw, {"p": 3, "k": 2}, 4),
+    "carreau_yasuda": (
+        laws.CarreauYasuda,
+        {"n": 0.5, "a": 1, "rho": 1.5, "mu_0": 3, "mu_inf": 1},
+        2,
+    ),
+    "cross": (laws.Cross, {"m": 1, "rho": 1.5, "mu_0": 5, "mu_inf": 1}, 2),
+    "bingham": (laws.Bingham, {"nu": 1, "sigma": 5, "eps": 1.5}, 4),
+    "papanastasiou": (laws.Papanastasiou, {"nu": 1, "sigma": 2, "m": 0.5}, 3 - np.exp(-1)),
+    "herschel_bulkley": (laws.HerschelBulkley, {"k": 2, "n": 2, "sigma": 5, "eps": 1.5}, 7),
+    "glen": (laws.Glen, {"A": 8, "n": 3, "eps": 5}, 1 / 6),
+    "optimal_design": (laws.OptimalDesign, {"lambda_d": 2, "mu_1": 1, "mu_2": 4}, 2),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_laws_by_class_and_by_option(name):
+    kind, arguments, mu = LAWS[name]
+    law = kind(**arguments)
+    assert isinstance(law, laws.Law) and law == kind(*arguments.values())
+    assert law.mu(c=4.0) == pytest.approx(mu)
+    x, weights = vector(np.zeros(1)), vector(np.ones(1))
+    snes = PETSc.SNES().create()
+    snes.setFunction(lambda _, x, f: f.setArray(law.mu(x[0] ** 2) * x[0] - 3), x.duplicate())
+    attach(snes, strain=distribute(sp.eye(1)), weights=weights)
+    options = {f"snes_auxflow_law_{key}": value for key, value in arguments.items()}
+    configure(snes, AUXFLOW | options | {"snes_auxflow_law": name}).solve(None, x)
+    assert law.mu(x[0] ** 2) * x[0] == pytest.approx(3)
+
+
+def test_what_a_law_gives():
+    law = laws.PowerLaw(3)
+    assert (law.dmu(c=4.0), law.phi(t=3.0), law.psi(c=16.0)) == pytest.approx((1 / 4, 9, 16 / 3))
+    assert (law.indices, law.rate, law.covered) == ((2, 2), 0.75, True)
+    own = laws.Custom(function=lambda c: laws.where(c < 9, laws.exp(laws.log(laws.sqrt(c))), 3))
+    assert own.mu(np.array([4.0, 16.0])) == pytest.approx([2, 3])
+    defaults = laws.CarreauYasuda(3), laws.Cross(1), laws.Glen(1), laws.OptimalDesign(1)
+    assert [law.mu(2.0) for law in defaults] == pytest.approx([3, 2**0.5 - 1, 1, 2**0.5])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scheme": "secant", "c0": 0.5, "gap_rtol": 1e-12, "fallback": False, "balance": True},
+        {"scheme": "pseudo", "dt": 1, "adapt": True, "monitor": True},
+        {"scheme": "split", "dt": 0.5, "adapt": False, "fallback": True},
+        {"scheme": "beuler", "history": True},
+    ],
+)
+def test_options(options):
+    F, u, bc = interval()
+    solved(F, u, bc, {f"snes_auxflow_{name}": value for name, value in options.items()})
+    assert u.dat.data_ro.max() == pytest.approx(PEAK, rel=0.01)
+
+
+def test_queries_and_hints():
+    u, v, bc = scalar()
+    q = inner(grad(u), grad(u))
+    mu = (1e-4 + q) ** -0.25
+    F, options = (mu * inner(grad(u), grad(v)) - v) * dx, {"snes_auxflow_scheme": "kacanov"}
+    reference = solved(F, u, bc, options, appctx={"auxflow_invariant": q}) and Function(u)
+    solver = make_solver(F, u.zero(), bc, preset("gamg"), appctx={"auxflow_viscosity": [mu]})
+    auxflow = plugin(solver)
+    auxflow.reference = reference
+    count = solves(solver)
+    assert isinstance(auxflow, AuxFlow) and auxflow.cause is None
+    assert auxflow.linear_iterations > count == auxflow.history[-1].iteration
+    first, last = auxflow.history[1], auxflow.history[-1]
+    assert last.dt is None and last.damping > 0
+    assert last.auxiliary_energy == pytest.approx(last.energy) and last.energy < first.energy
+    for name in ("residual", "d", "d_h", "error", "gap"):
+        assert getattr(last, name) < 1e-3 * getattr(first, name)
+    assert errornorm(q, auxflow.c(term=0)) < 1e-6 > errornorm(mu, auxflow.viscosity(term=0))
+
+
+def test_stokes_preset_and_its_preconditioner():
+    w, u, p, v, q = stokes()
+    mu = inner(eps(u), eps(u)) ** (-1 / 3)
+    F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u) + v[0]) * dx(degree=4)
+    expected = solved(F, w, lid(w), preset("mumps")) and Function(w)
+    options = {"fieldsplit_1_pc_python_type": "petsc_auxflow.PCViscousMass"}
+    solved(F, w.zero(), lid(w), preset("stokes") | options | {"fieldsplit_1_Mp_pc_type": "jacobi"})
+    assert distance(w, expected) < 1e-6
+
+
+@pytest.mark.parametrize("composed", [False, True])
+def test_matrices_by_attach_and_as_c_composes_them(composed):
+    problem = Poisson(4)
+    mass = distribute(sp.diags(problem.mass * ~problem.wall))
+    problem.other = lambda u: problem.mass * u
+
+    def ifunction(ts, t, x, xdot, f):
+        problem.residual(None, x, f)
+        mass.multAdd(xdot, f, f)
+
+    ts = PETSc.TS().create()
+    ts.setIFunction(ifunction, problem.x.duplicate())
+    given = {
+        "strain": distribute(problem.D, 2),
+        "weights": vector(problem.areas),
+        "dirichlet": PETSc.IS().createGeneral(np.flatnonzero(problem.wall).astype(PETSc.IntType)),
+        "offset": vector(np.zeros(problem.D.shape[0])),
+        "other": mass,
+        "mass": mass,
+    }
+    attach(solver=ts, law=lambda c: c, **({} if composed else given))
+    for name, value in given.items() if composed else ():
+        ts.getSNES().compose(f"auxflow_{name}", value)
+    steps = {"ts_type": "beuler", "ts_time_step": 0.1, "ts_max_steps": 1}
+    configure(ts, AUXFLOW | steps).solve(problem.x)
+    u = gathered(problem.x)
+    assert abs(problem.forces(u) + problem.mass * u / 0.1).max() < 1e-8 * problem.mass.max()
+
+
+def test_flow_as_a_ts():
+    F, u, bc = interval()
+    ts = PETSc.TS().create()
+    attach(ts, problem=make_solver(F, u, bc), udot=None)
+    options = {"ts_type": "python", "ts_python_type": "petsc_auxflow.AuxFlowTS"}
+    configure(ts, options | {"ts_time_step": 1, "ts_max_time": 20, "snes_auxflow_history": 1})
+    with u.dat.vec as x:
+        ts.solve(x)
+    assert isinstance(ts.getPythonContext(), AuxFlowTS) and len(ts.getPythonContext().history) == 21
+    assert u.dat.data_ro.max() == pytest.approx(PEAK, rel=0.01)
+
+
+@pytest.mark.parametrize("how", ["setIS", "pc", "matrix"])
+def test_pcschur(how):
+    A, rows = distribute([[2.0, 1], [1, 3]]), PETSc.IS().createGeneral([0])
+    ksp = PETSc.KSP().create()
+    ksp.setOperators(A)
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonType("petsc_auxflow.PCSchur")
+    if how == "setIS":
+        pc.getPythonContext().setIS(c=rows)
+    else:
+        (pc if how == "pc" else A).compose("auxflow_c", rows)
+    x = vector(np.zeros(2))
+    ksp.solve(vector(np.array([3.0, 4.0])), x)
+    assert np.allclose(x.array_r, 1) and isinstance(pc.getPythonContext(), PCSchur)
+    assert pc.getPythonContext().ksp.getOptionsPrefix() == "schur_"
+
+
+def test_command(tmp_path):
+    (tmp_path / "run.opts").write_text("-law power -law_p 3 -dirichlet_all 0\n")
+    own = ["-mesh", STORED / "obstacle.msh", "-options_file", "run.opts", "-equation", "scalar"]
+    own += ["-load", "1 + x", "-refine", 1, "-degree", 1, "-preset", "gamg", "-dirichlet_wall", 0]
+    for words in (["-case", "square", "-n", 4], [*own, "-overwrite"]):
+        python("-m", "petsc_auxflow", *words, "-output", "out", cwd=tmp_path)
+    names = ("solution.pvd", "solution", "convergence.png", "record.json")
+    assert all((tmp_path / "out" / name).exists() for name in names)
+    record = json.loads((tmp_path / "out/record.json").read_text())
+    stored = json.loads(next(STORED.glob("mesh/runs/*")).read_text())
+    assert set(stored) <= set(record) and record["status"] == "converged"
+    text = python("-m", "petsc_auxflow", "-help").stdout
+    cases = "l_shape square cube bump disk channel cavity cavity_3d glacier"
+    assert all(word in text for word in [*cases.split(), *LAWS])
+    for target in ("demo", "test", "lint", "paper", "paper-quick", "speed", "shell"):
+        assert run("make", "--dry-run", target).stdout
+
+
+@pytest.mark.parametrize("name", ["case", "mesh"])
+def test_stored_sweep_resumes(name, tmp_path):
+    """The release stored all runs of these sweeps, and one is taken away."""
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    with open(tmp_path / name / "results.csv") as file:
+        before = list(csv.DictReader(file))
+    (tmp_path / name / before[-1]["record"]).unlink()
+    words = ["-sweep", f"{name}/sweep.toml", "-output", name, "-ranks_per_run", 1]
+    python("-m", "petsc_auxflow", *words, cwd=tmp_path)
+    with open(tmp_path / name / "results.csv") as file:
+        after = list(csv.DictReader(file))
+    assert len(after) == len(before) == len(list(tmp_path.glob(f"{name}/runs/*.json")))
+    for old, new in zip(before[:-1], after, strict=False):
+        assert old.items() <= new.items()
+        path = f"{name}/{old['record']}"
+        assert (tmp_path / path).read_bytes() == (STORED / path).read_bytes()
+    assert (after[-1]["record"], after[-1]["status"]) == (before[-1]["record"], "converged")
