@@ -6,10 +6,14 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from .errors import AuxFlowError
-from .runtime import raise_together
+from .runtime import NULL_SPACES, raise_together
 
 _LARGEST_BLOCK = 1000
-_SMALL_BLOCK = 8  # up to this size, a block need not be stored densely
+"""No element has more unknowns in a cell, so a larger dense block is no cell's."""
+_SMALL_BLOCK = 8
+"""Up to this size, a block need not be stored densely."""
+_INDEPENDENT = 1e-10
+"""A vector that keeps less of its length when it is orthogonalised is only round-off."""
 
 
 class MatrixBlocks:
@@ -112,7 +116,7 @@ class MatrixBlocks:
         """Use those of u's own block or index set, or else the u-parts of the whole matrix's."""
         pair = self._matrix.getType() == "nest" and len(self._fields) == 1
         block = self._matrix.getNestSubMatrix(1, 1) if pair else None
-        for kind in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
+        for kind in NULL_SPACES:
             space = (block and getattr(block, f"get{kind}")()) or self._u.query(kind.lower())
             if not space and (whole := getattr(self._matrix, f"get{kind}")()):
                 space = self._restrict(whole)
@@ -129,7 +133,7 @@ class MatrixBlocks:
             size = part.norm()
             for other in basis:
                 part.axpy(-part.dot(other), other)
-            if part.normalize() > 1e-10 * size:
+            if part.normalize() > _INDEPENDENT * size:
                 basis.append(part)
         return PETSc.NullSpace().create(vectors=basis, comm=space.comm)
 

@@ -1,18 +1,23 @@
-"""What AuxFlow and AuxFlowTS have in common: settings, the flow, and its diagnostics."""
+"""What AuxFlow and AuxFlowTS have in common: settings, the front end, and the last iterate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .diagnostics import Record, law_fault, record
 from .errors import AuxFlowError, Diverged
-from .flow import Flow
-from .frontends import problem_for
+from .frontends import front_end_for
+from .frontends.protocol import FrontEnd, Problem
+from .iteration.diagnostics import Record, law_fault, record
+from .iteration.flow import Flow
+from .iteration.linear import LinearSolver, Tally
+from .iteration.schemes import check_settings
+from .iteration.state import Iterate
+from .numerics import Array
 from .options import Settings, read_settings, view_lines
 from .runtime import check_petsc, print_lines, report
-from .schemes import check_settings
 
 
 class Plugin:
@@ -29,43 +34,43 @@ class Plugin:
         self.cause: str | None = None
         """Why the last solve diverged, where the reason alone does not say."""
         self._settings: Settings | None = None
-        self._flow: Flow | None = None
+        self._front_end: FrontEnd | None = None
+        self._iterate: Iterate | None = None
+        self._tally = Tally()
 
     @property
     def linear_iterations(self) -> int:
         """The Krylov iterations of the last solve, which petsc4py cannot report to the SNES."""
-        return self._flow.linear_iterations if self._flow else 0
+        return self._tally.iterations
 
     def c(self, term: int = 0) -> Any:
         """Return the auxiliary variable at the points of a term, as a Function or a Vec."""
-        flow = self._solved_flow(term)
-        return flow.problem.field(flow.c, term, "c")
+        return self._field("c", term, lambda iterate: iterate.c)
 
     def viscosity(self, term: int = 0) -> Any:
         """Return mu(|Du|²) at the points of a term, as a Function or a Vec."""
-        flow = self._solved_flow(term)
-        with np.errstate(all="ignore"):
-            return flow.problem.field(flow.problem.law.mu(flow.q), term, "viscosity")
+        return self._field("viscosity", term, lambda iterate: iterate.points.law.mu(iterate.q))
 
     def setFromOptions(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Read the options -snes_auxflow_*."""
         settings = read_settings(solver.getOptionsPrefix(), solver.comm)
         settings = dataclasses.replace(settings, scheme=settings.scheme or self._default_scheme)
         check_settings(settings)
-        self._settings, self._flow = settings, None
+        self._settings = settings
+        self.reset(solver)
 
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
-        self._flow = None
+        self._front_end, self._iterate, self._tally = None, None, Tally()
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
         lines = view_lines(self._settings_for(solver))
-        if self._flow is not None:
-            lines += self._flow.problem.describe()
+        if self._front_end is not None:
+            lines += self._front_end.describe()
             lines.append(
-                f"PCSchur eliminates c: {self._flow.linear_solves} solves with the Schur "
-                f"complement, {self._flow.linear_iterations} linear iterations"
+                f"PCSchur eliminates c: {self._tally.solves} solves with the Schur "
+                f"complement, {self._tally.iterations} linear iterations"
             )
         print_lines(viewer, [*lines, *([f"diverged because {self.cause}"] if self.cause else [])])
 
@@ -75,31 +80,50 @@ class Plugin:
         assert self._settings is not None
         return self._settings
 
-    def _flow_for(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> Flow:
-        """Return the flow for a new solve, which is the last one's if the problem is the same."""
-        self.history, self.cause = [], None
-        problem = problem_for(snes, settings, self._flow.problem if self._flow else None)
-        if self._flow is None or self._flow.problem is not problem:
-            self._flow = Flow(problem, x)
-        return self._flow
+    def _begin(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> Flow:
+        """Forget the last solve, accept the guess of a new one, and return its flow."""
+        self.history, self.cause, self._iterate, self._tally = [], None, None, Tally()
+        self._front_end = front_end_for(snes, settings, self._front_end)
+        problem, guess = self._front_end.pose(snes, x)
+        flow = Flow(problem, LinearSolver(problem, snes, x, self._tally))
+        self._accept(problem, flow.evaluate(guess), x)
+        return flow
 
-    def _solved_flow(self, term: int) -> Flow:
-        if self._flow is None or not hasattr(self._flow, "q"):
+    @property
+    def _last(self) -> Iterate:
+        """The iterate that was accepted last."""
+        assert self._iterate is not None
+        return self._iterate
+
+    def _accept(self, problem: Problem, iterate: Iterate, x: PETSc.Vec) -> None:
+        """Make an iterate the user's. Nothing else writes to their vector."""
+        if iterate.flux and not (self._iterate and self._iterate.flux):
+            problem.verify(iterate.x, iterate.f)
+        self._iterate, x.array_w[:] = iterate, iterate.x
+
+    def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Any:
+        if self._front_end is None or self._iterate is None:
             raise AuxFlowError("There is no auxiliary variable before the first solve.")
-        if not 0 <= term < (count := len(self._flow.problem.law.slices)):
-            raise AuxFlowError(f"There is no term {term}: this problem has {count} lifted terms.")
-        return self._flow
+        terms = self._iterate.points.law.slices
+        if not 0 <= term < len(terms):
+            raise AuxFlowError(
+                f"There is no term {term}: this problem has {len(terms)} lifted terms."
+            )
+        with np.errstate(all="ignore"):
+            return self._front_end.field(values(self._iterate)[terms[term]], term, name)
 
-    def _diagnose(self, flow: Flow, iteration: int, dt: float | None) -> None:
-        assert self._settings is not None
+    def _diagnose(
+        self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int, dt: float | None
+    ) -> None:
+        assert self._settings and self._front_end
         if self._settings.monitor or self._settings.history or self.reference is not None:
-            reference = None if self.reference is None else flow.problem.vector(self.reference)
-            self.history.append(record(flow, iteration, dt, reference))
+            target = None if self.reference is None else self._front_end.values_of(self.reference)
+            self.history.append(record(problem, self._last, iteration, dt, target))
             if self._settings.monitor:
-                indent = "  " * flow.snes.getTabLevel()
-                PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=flow.snes.comm)
+                indent = "  " * solver.getTabLevel()
+                PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=solver.comm)
 
-    def _explain(self, flow: Flow, failure: Diverged) -> None:
-        fault = None if "monotone" in str(failure) else law_fault(flow)
+    def _explain(self, comm: PETSc.Comm, failure: Diverged) -> None:
+        fault = None if "monotone" in str(failure) else law_fault(self._last)
         self.cause = f"{failure}; {fault}" if fault else str(failure)
-        report(flow.snes.comm, f"{type(self).__name__} diverged: {self.cause}.")
+        report(comm, f"{type(self).__name__} diverged: {self.cause}.")

@@ -10,9 +10,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from .errors import AuxFlowError
+from .numerics import Array
 
 SUPPORTED = {"PETSc": (3, 26), "Firedrake": (2026, 10)}
 """The release series that the package is tested with."""
+
+NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")
+"""The kinds that a Mat has a getter and a setter for."""
 
 
 def check_version(name: str, version: tuple[int, ...]) -> None:
@@ -64,12 +68,12 @@ def raise_together(comm: PETSc.Comm, message: str | None) -> None:
         raise AuxFlowError(mpi.bcast(message, root=first))
 
 
-def robust_norm(v: PETSc.Vec) -> float:
-    """Return the 2-norm, also where the squares of the entries overflow or underflow."""
-    norm = v.norm()
-    if norm == np.inf or norm < 1e-140:
-        largest = v.norm(PETSc.NormType.INFINITY)
-        if 0 < largest < np.inf:
-            scaled = v.array_r / largest
-            return largest * np.sqrt(v.comm.tompi4py().allreduce(scaled @ scaled))
-    return norm
+@contextmanager
+def as_vec(like: PETSc.Vec, values: Array | float) -> Iterator[PETSc.Vec]:
+    """Lend a new Vec. In parallel, one that was merely dropped would only be queued to be freed."""
+    vector = like.duplicate()
+    try:
+        vector.array_w[:] = values
+        yield vector
+    finally:
+        vector.destroy()

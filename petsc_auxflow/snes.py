@@ -2,14 +2,16 @@
 
 import itertools
 
+import numpy as np
 from petsc4py import PETSc
 
-from .convergence import Convergence, Reason
 from .errors import AuxFlowError, Diverged
-from .flow import Flow
+from .iteration.flow import Flow, require_finite_guess
+from .iteration.schemes import make_scheme
+from .iteration.state import Iterate
+from .iteration.verdict import Reason, Verdict
 from .options import Settings
 from .plugin import Plugin
-from .schemes import make_scheme
 
 
 class AuxFlow(Plugin):
@@ -30,42 +32,45 @@ class AuxFlow(Plugin):
         """Solve F(x) = b. Whatever happens, x is left at the last good iterate."""
         settings = self._settings_for(snes)
         _refuse_bounds(snes)
-        flow = self._flow_for(snes, x, settings)
-        with flow.working_on(snes, x):
+        with np.errstate(all="ignore"):
+            flow = self._begin(snes, x, settings)
             try:
-                self._iterate(flow, settings)
+                self._run(snes, x, flow, settings)
             except Diverged as failure:
                 snes.setConvergedReason(getattr(Reason, failure.reason))
-                self._explain(flow, failure)
-            flow.f.copy(snes.getFunction()[0])
+                self._explain(snes.comm, failure)
+            finally:
+                _show(snes, flow, self._last)
 
-    def _iterate(self, flow: Flow, settings: Settings) -> None:
-        snes = flow.snes
-        flow.begin()
+    def _run(self, snes: PETSc.SNES, x: PETSc.Vec, flow: Flow, settings: Settings) -> None:
+        require_finite_guess(self._last)
         scheme = make_scheme(flow, settings)
-        convergence = Convergence(flow, settings.gap_rtol)
+        verdict = Verdict(flow, snes, self._last, settings.gap_rtol)
         for iteration in itertools.count():
+            iterate = self._last
             snes.setIterationNumber(iteration)
-            snes.setFunctionNorm(flow.fnorm)
+            snes.setFunctionNorm(iterate.fnorm)
             krylov = snes.getKSP().getIterationNumber() if iteration else 0
-            snes.logConvergenceHistory(flow.fnorm, krylov)
-            _show(flow)
-            convergence.test(iteration)
-            _show(flow)
-            snes.monitor(iteration, flow.fnorm)
-            self._diagnose(flow, iteration, scheme.dt)
+            snes.logConvergenceHistory(iterate.fnorm, krylov)
+            _show(snes, flow, iterate)
+            snes.setConvergedReason(verdict.judge(iterate, iteration))
+            flow.problem.show(iterate.x)
+            snes.monitor(iteration, iterate.fnorm)
+            self._diagnose(snes, flow.problem, iteration, scheme.dt)
             if snes.getConvergedReason():
                 return
             if update := snes.getUpdate():
                 function, args, kwargs = update
                 function(snes, iteration, *args, **kwargs)
-            scheme.step()
+                if flow.ranks.any(x.array_r != iterate.x):
+                    iterate = flow.moved_by_hand(iterate, x.array_r.copy())
+            self._accept(flow.problem, scheme.step(iterate), x)
 
 
-def _show(flow: Flow) -> None:
+def _show(snes: PETSc.SNES, flow: Flow, iterate: Iterate) -> None:
     """Let the user's tests and monitors see the iterate, and not the last probe of a residual."""
-    flow.problem.restore(flow.x)
-    flow.f.copy(flow.snes.getFunction()[0])
+    flow.problem.show(iterate.x)
+    snes.getFunction()[0].array_w[:] = iterate.f
 
 
 def _refuse_bounds(snes: PETSc.SNES) -> None:

@@ -187,27 +187,26 @@ def collectives(**problem: Any) -> Record:
     import firedrake  # noqa: F401
     from petsc4py import PETSc
 
-    from petsc_auxflow.flow import Flow
+    from petsc_auxflow.numerics.points import Ranks
 
     PETSc.Log.begin()
     run, own = _runner(_setting(**problem), "AuxFlow"), [0]
-    original = Flow.total
+    original = Ranks.total
 
-    def counted(flow: Flow, *values: float) -> Any:
+    def counted(ranks: Ranks, *values: float) -> Any:
         own[0] += 1
-        return original(flow, *values)
+        return original(ranks, *values)
 
     def logged() -> list[float]:
         infos = [PETSc.Log.Event(name).getPerfInfo() for name in ("SNESSolve", "PCSchurSolve")]
         return [info["numReductions"] for info in infos]
 
-    Flow.total = counted  # type: ignore[method-assign, assignment]
+    Ranks.total = counted  # type: ignore[method-assign, assignment]
     run(1e9)
     before, own[0] = logged(), 0
     record = run(1e9)
     whole, linear = (a - b for a, b in zip(logged(), before, strict=True))
-    # The Firedrake front end makes one more reduction for each iterative solve.
-    return record | {"own": own[0] + record["solves"] + whole - linear, "linear": linear}
+    return record | {"own": own[0] + whole - linear, "linear": linear}
 
 
 if __name__ == "__main__":

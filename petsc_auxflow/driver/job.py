@@ -10,16 +10,21 @@ import ufl
 
 from .. import options as table
 from ..errors import AuxFlowError
+from ..iteration.schemes import check_settings
 from ..laws import Law
 from ..laws.catalogue import BY_NAME
 from ..options import choice, flag, option
 from ..presets import preset, preset_names
-from ..schemes import check_settings
 from .arguments import COMMAND, PROBLEM, Options, is_for_problem
 from .cases import CASES, symbolic
 from .expressions import parse_expression
 from .gmsh import MeshFile, inspect_mesh, load_mesh
 from .model import Model
+
+_WHOLE = 1 - 1e-10
+"""A share of the boundary that is all of it, to round-off."""
+_MISSPELT = 0.72
+"""A name this like one of ours is a slip, and not one of the many options that PETSc has."""
 
 
 def count(least: int, most: int) -> table.Parser:
@@ -141,7 +146,7 @@ class Job:
         if self.stokes and not model.enclosed:
             tagged = firedrake.ds(tuple({tag for tags, _ in values for tag in tags}), domain=mesh)
             whole = firedrake.assemble(1 * firedrake.ds(domain=mesh))
-            model.enclosed = firedrake.assemble(1 * tagged) > (1 - 1e-10) * whole
+            model.enclosed = firedrake.assemble(1 * tagged) > _WHOLE * whole
         return model
 
     def _data(self, coordinates: Any) -> tuple[Any, list[tuple[list[int], Any]]]:
@@ -185,7 +190,7 @@ def _check_solver_options(options: Options) -> None:
     for name in options:
         if not is_for_problem(name) and not name.startswith(("snes_", "ksp_", "pc_", "mat_")):
             for near in difflib.get_close_matches(
-                name, [*PROBLEM, *COMMAND, "dirichlet_1"], 1, 0.72
+                name, [*PROBLEM, *COMMAND, "dirichlet_1"], 1, _MISSPELT
             ):
                 raise AuxFlowError(
                     f"Unknown option -{name}. Did you mean -{near.replace('_1', '_<tag>')}?"

@@ -1,4 +1,4 @@
-"""Front ends turn a user's problem into the `Problem` that the schemes work on."""
+"""Front ends turn a user's problem into the `Problem` that the iteration works on."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from petsc4py import PETSc
 
     from ..options import Settings
-    from .protocol import Problem
+    from .protocol import FrontEnd
 
 
 def attach(
@@ -62,19 +62,19 @@ def attached(snes: PETSc.SNES, name: str) -> Any:
     return value if value is not None else snes.query(f"auxflow_{name}") or None
 
 
-def problem_for(snes: PETSc.SNES, settings: Settings, known: Problem | None) -> Problem:
+def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) -> FrontEnd:
     """Choose the front end for a SNES. `known` is returned if it still describes the SNES."""
     if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
-        from .firedrake.stage import StageProblem
+        from .firedrake.stage import StageFrontEnd
 
-        return known if isinstance(known, StageProblem) else StageProblem(solver, snes, settings)
+        return known if isinstance(known, StageFrontEnd) else StageFrontEnd(solver, snes, settings)
     if attached(snes, "strain") is None and sys.modules.get("firedrake"):
-        from .firedrake.problem import firedrake_problem
+        from .firedrake.analysis import firedrake_front_end
 
-        if (problem := firedrake_problem(snes, settings, known)) is not None:
-            return problem
+        if (found := firedrake_front_end(snes, settings, known)) is not None:
+            return found
     if attached(snes, "strain") is None and attached(snes, "weights") is None:
-        from .opaque import OpaqueProblem
+        from .opaque import OpaqueFrontEnd
 
         if not settings.fallback:
             raise AuxFlowError(
@@ -82,11 +82,8 @@ def problem_for(snes: PETSc.SNES, settings: Settings, known: Problem | None) -> 
                 'petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" '
                 'and "auxflow_weights" in C, or pass -snes_auxflow_fallback to use Newton.'
             )
-        return known if isinstance(known, OpaqueProblem) else OpaqueProblem("no strain operator")
-    from .matrices.problem import MatrixProblem
+        return OpaqueFrontEnd("no strain operator")
+    from .matrices.frontend import MatrixFrontEnd
 
-    return (
-        known
-        if isinstance(known, MatrixProblem) and known.fits(snes)
-        else MatrixProblem(snes, settings)
-    )
+    fits = isinstance(known, MatrixFrontEnd) and known.fits(snes)
+    return known if known and fits else MatrixFrontEnd(snes, settings)

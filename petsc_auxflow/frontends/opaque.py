@@ -10,58 +10,65 @@ from petsc4py import PETSc
 from ..errors import AuxFlowError
 from ..numerics import Array
 from ..numerics.pointlaw import PointLaw
-from .protocol import Strain, Tangent, Traits
+from ..numerics.points import Points
+from ..runtime import as_vec
+from ..traits import Traits
+from .callbacks import Callbacks
+from .protocol import Complement, Linearisation, Problem, State, Strain
 
 
-class OpaqueProblem:
+class OpaqueProblem(Callbacks):
     """A `Problem` with no points: the residual and the Jacobian are the user's own."""
 
-    def __init__(self, why: str, *, linear: bool = False) -> None:
-        self._why = why
-        self.weights: Array = np.empty(0)
-        self.law = PointLaw([], [])
-        self.traits = Traits(linear=linear)
-        self.sign = 1.0
-        self.extents: list[float] = []
+    sign = 1.0
 
-    def begin(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
+    def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits) -> None:
+        super().__init__(snes, x)
+        self.traits = traits
+        self.extents: list[float] = []
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
 
-    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
-        return rhs.array_r[self.fixed]
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
+        none = np.empty(0)
+        return State(x, Points(none, PointLaw([], []), self.ranks), none), Strain(none, none, none)
 
-    def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
-        return Strain(self.weights, self.weights, self.weights)
-
-    def verify(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        """There is no second description of the residual to disagree with."""
-
-    def freeze(self, tangent: Tangent, q: Array) -> None:
-        """There is no viscosity to freeze."""
-
-    def frozen_residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        snes.computeFunction(x, out)
+    def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
+        return self.residual(x)
 
     @contextmanager
-    def complement(
-        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
-    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        snes.setUpMatrices()
-        A, P, _ = snes.getJacobian()
-        snes.computeJacobian(x, A, P)
-        yield A, P
+    def complement(self, linearisation: Linearisation) -> Iterator[Complement]:
+        self.snes.setUpMatrices()
+        A, P, _ = self.snes.getJacobian()
+        with as_vec(self.layout, linearisation.at.x) as x:
+            self.snes.computeJacobian(x, A, P)
+            yield Complement(A, P)
 
-    def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
-        raise self._nothing_lifted()
+    def boundary_defect(self, f: Array) -> Array | float:
+        return f[self.fixed]
 
-    def restore(self, x: PETSc.Vec) -> None:
-        """There is no state to put back."""
+    def other_energy(self, x: Array) -> float:
+        raise NotImplementedError("Without a viscous term, no energy is asked for.")
+
+
+class OpaqueFrontEnd:
+    """Poses an `OpaqueProblem`."""
+
+    def __init__(self, why: str, *, linear: bool = False) -> None:
+        self._why, self.traits = why, Traits(linear=linear)
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        problem = self.problem(snes, x)
+        return problem, problem.measure(x.array_r.copy())[0]
+
+    def problem(self, snes: PETSc.SNES, x: PETSc.Vec) -> Problem:
+        """Return the problem of one solve."""
+        return OpaqueProblem(snes, x, self.traits)
 
     def field(self, values: Array, term: int, name: str) -> Any:
         raise self._nothing_lifted()
 
-    def vector(self, solution: Any) -> PETSc.Vec:
+    def values_of(self, solution: Any) -> Array:
         raise self._nothing_lifted()
 
     def describe(self) -> list[str]:

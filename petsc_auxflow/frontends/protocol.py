@@ -1,15 +1,34 @@
-"""The one seam in the package: what the schemes need from a discretisation."""
+"""The one seam in the package: what the iteration needs from a discretisation.
+
+Vectors cross it as arrays of the entries that a rank owns, and nobody writes to those.
+"""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..numerics import Array
-from ..numerics.pointlaw import PointLaw
+from ..numerics import Array, Mask
+from ..numerics.points import Points, Ranks
+from ..traits import Traits
+
+
+@dataclass(frozen=True)
+class State:
+    """A value of the unknown, as the viscous terms see it."""
+
+    x: Array
+    points: Points
+    """Their law may depend on x, as on a pressure."""
+    q: Array
+    """|Du|²"""
+    load: Array | None = field(default=None, kw_only=True)
+    """The residual, if x is zero and that is therefore the same for any viscosity."""
+
+    def __post_init__(self) -> None:
+        self.x.flags.writeable = False
 
 
 class Strain(NamedTuple):
@@ -24,9 +43,10 @@ class Strain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tangent:
+class Linearisation:
     """The Schur complement ∫ m Dφ:Dψ + k (Du:Dφ)(Du:Dψ), less the form's other terms."""
 
+    at: State
     m: Array
     k: Array
     c: Array
@@ -34,71 +54,77 @@ class Tangent:
     cold: bool = False
     """Whether u is no guide yet, so that terms that are not lifted should use c as well."""
 
+    @classmethod
+    def frozen(cls, at: State, m: Array) -> "Linearisation":
+        """Return that of the linear problem with the viscosity m."""
+        return cls(at, m, np.broadcast_to(0.0, m.shape), at.q)
 
-@dataclass(frozen=True)
-class Traits:
-    """What is known of the terms that are not lifted. Each trait implies those above it."""
 
-    linear: bool = False
-    """They are affine in the unknown, and every viscous term has an energy."""
-    symmetric: bool = False
-    """They have an energy too, up to linear constraints."""
-    pure: bool = False
-    """They are only a load and linear constraints."""
+class Complement(NamedTuple):
+    """An assembled Schur complement."""
+
+    matrix: PETSc.Mat
+    preconditioning: PETSc.Mat
+    row_scale: Array | float = 1.0
+    """What its rows were multiplied by, and so those of a right-hand side must be."""
 
 
 class Problem(Protocol):
-    """A residual, seen as viscous terms at weighted points plus other terms."""
+    """The residual of one solve, seen as viscous terms at weighted points plus other terms.
 
-    weights: Array
-    law: PointLaw
+    What a method returns depends on its arguments alone, and not on earlier calls.
+    """
+
+    ranks: Ranks
     traits: Traits
     sign: float
     """-1 if the user's residual is the negative of an energy's derivative, else 1."""
     extents: list[float]
     """For each term, a bound on |u| / |Du|: the size of the domain, or 1 for friction."""
-    lifted: NDArray[np.bool_]
-    """Marks the owned unknowns of the fields that the invariants depend on."""
-    fixed: NDArray[np.bool_]
-    """Marks the owned unknowns that have Dirichlet values."""
+    lifted: Mask
+    """Marks the unknowns of the fields that the invariants depend on."""
+    fixed: Mask
+    """Marks the unknowns that have Dirichlet values."""
 
-    def begin(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
-        """Prepare for a solve. Data and the mesh may have changed since the last one."""
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
+        """Return the state x, and the products of its strain with that of d."""
 
-    def dirichlet_step(self, rhs: PETSc.Vec) -> Array | float:
-        """Return the solution of S d = rhs on the `fixed` rows."""
+    def residual(self, x: Array) -> Array:
+        """Return the user's own residual."""
 
-    def measure(self, x: PETSc.Vec, d: PETSc.Vec | None = None) -> Strain:
-        """Return the strains of x and d, and bring `weights` and `law` up to date with x."""
+    def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
+        """Return the residual with the viscosity m in place of the law."""
 
-    def verify(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        """Raise an error if the user's residual f at x is not that of this problem."""
+    def complement(self, linearisation: Linearisation) -> AbstractContextManager[Complement]:
+        """Assemble the Schur complement, for use within the block."""
 
-    def freeze(self, tangent: Tangent, q: Array) -> None:
-        """Set the coefficients that the next two methods use."""
+    def boundary_defect(self, f: Array) -> Array | float:
+        """Return x less its Dirichlet values, on the `fixed` rows, from a residual at x."""
 
-    def frozen_residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Evaluate the residual with the viscosity m in place of the law."""
-
-    def complement(
-        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
-    ) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
-        """Assemble the Schur complement and its preconditioning matrix, for use in the block.
-
-        Within it, rows of the matrices and of `rhs` may be scaled alike.
-        """
-
-    def other_energy(self, snes: PETSc.SNES, x: PETSc.Vec) -> float:
+    def other_energy(self, x: Array) -> float:
         """Return the energy of the other terms, which must be `symmetric`."""
 
-    def restore(self, x: PETSc.Vec) -> None:
-        """Put the user's own state back at x, after evaluations elsewhere."""
+    def verify(self, x: Array, f: Array) -> None:
+        """Raise an error if the user's residual f at x is not that of this problem."""
+
+    def show(self, x: Array) -> None:
+        """Leave at x whatever the user's own callbacks keep, such as a Firedrake Function."""
+
+
+class FrontEnd(Protocol):
+    """What lasts from one solve to the next: the analysis, the kernels and the matrices.
+
+    It must not keep the SNES, which would tie a cycle that PETSc cannot collect.
+    """
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        """Read the present data, and return the problem and its guess. x is not changed."""
 
     def field(self, values: Array, term: int, name: str) -> Any:
         """Return one term's point values as an object of the user's library."""
 
-    def vector(self, solution: Any) -> PETSc.Vec:
-        """Return a solution, given as an object of the user's library, as a new Vec."""
+    def values_of(self, solution: Any) -> Array:
+        """Return a solution that is given as an object of the user's library."""
 
     def describe(self) -> list[str]:
         """Return the lines that `-snes_view` shows."""

@@ -15,7 +15,10 @@ from ..numerics.dual import Dual, slope_of, value_of
 from ..numerics.integrate import integrate
 from .functions import is_ufl, sqrt
 
-_SLACK = 1e-9  # for comparing sampled indices with the theorems' bounds
+_SLACK = 1e-9
+"""The round-off of a sampled index, for comparing it with the theorems' bounds."""
+_SOUND = 1e200
+"""Viscosities and slopes beyond this, or its inverse, have lost digits to the range of floats."""
 
 
 def above(bound: float, default: Any = dataclasses.MISSING, *, or_equal: bool = False) -> Any:
@@ -103,8 +106,8 @@ class Law:
             result = self.mu(Dual(Dual(c, c), Dual(c, c)))  # derivatives with respect to log c
             mu = value_of(value_of(result)) + 0 * c
             first, second = slope_of(value_of(result)) + 0 * c, slope_of(slope_of(result)) + 0 * c
-            sound = (mu > 1e-200) & (mu < 1e200) & np.isfinite(first)
-            curved = abs(first) > 1e-200
+            sound = (mu > 1 / _SOUND) & (mu < _SOUND) & np.isfinite(first)
+            curved = abs(first) > 1 / _SOUND
             convexity = np.where(curved, (1 + second / first) / 2, np.nan)
             return (1 + 2 * first / mu)[sound], convexity[sound]
 

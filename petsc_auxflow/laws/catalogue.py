@@ -9,6 +9,9 @@ from ..errors import AuxFlowError
 from .base import Law, above
 from .functions import exp, sqrt, where
 
+_SERIES_BELOW = 0.05
+"""Below this x, (1 - exp(-x))/x cancels, and eight terms of its series are exact to ε."""
+
 
 @dataclass(frozen=True)
 class PowerLaw(Law):
@@ -93,10 +96,12 @@ class Papanastasiou(Law):
 
     def _mu(self, c: Any) -> Any:
         x = self.m * sqrt(c)
-        series: Any = 0.0  # the quotient cancels for small x
+        series: Any = 0.0
         for order in range(8, 0, -1):
             series = 1 / math.factorial(order) - x * series
-        return 2 * self.nu + self.sigma * self.m * where(x < 0.05, series, (1 - exp(-x)) / x)
+        return 2 * self.nu + self.sigma * self.m * where(
+            x < _SERIES_BELOW, series, (1 - exp(-x)) / x
+        )
 
 
 @dataclass(frozen=True)

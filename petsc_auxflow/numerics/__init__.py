@@ -5,6 +5,15 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+SLOWEST, FASTEST = 1e-140, 1e140
+"""The range of strain rates whose squares floats can hold, with room for a law's constants."""
 
 TINY = 1e-280
-"""Stands in for a squared strain rate of zero, at which many laws are 0/0."""
+"""SLOWEST squared. It stands in for a squared strain rate of zero, at which many laws are 0/0."""
+
+NOT_ZERO = 1e-300
+"""Keeps a divisor or a logarithm's argument from zero, and is lost beside any real value."""

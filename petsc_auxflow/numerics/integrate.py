@@ -7,14 +7,21 @@ import numpy as np
 from . import TINY, Array, Index
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_DECAY = 60.0  # c f(c) falls at least like c^(1/2), so below c e^-60 there is nothing to add
+_DECAY = 60.0
+"""c f(c) falls at least like √c, so below c e⁻⁶⁰ there is nothing to add."""
+_EDGES = np.array([0, 0.05, 0.5, 4, 16, _DECAY])
+"""The first panels in log c. A steep law has all its mass near the top, so they are graded."""
+_ACCURACY = 1e-11
+"""Energies are printed to twelve digits, and the halved rule is better than this estimate."""
+_DEEPEST, _MOST_PANELS = 30, 32
+"""An integrand that is all round-off never settles, so bisections and panels a point are few."""
 
 
 def integrate(
     f: Callable[[Array, Index], Array],
     start: Array,
     end: Array,
-    rtol: float = 1e-11,
+    rtol: float = _ACCURACY,
     atol: float = 0.0,
 ) -> Array:
     """Return the integral of f(c, at) dc from `start` to `end`, both non-negative.
@@ -33,17 +40,15 @@ def integrate(
             result += weight * c * f(c, at)
         return result * size / 2
 
-    # A steep law has all its mass near the top, so the first panels are graded towards it.
-    edges = np.minimum(np.array([0, 0.05, 0.5, 4, 16, _DECAY]), width[:, None])
+    edges = np.minimum(_EDGES, width[:, None])
     at, panel = np.nonzero(edges[:, 1:] > edges[:, :-1])
     left, size = edges[at, panel], edges[at, panel + 1] - edges[at, panel]
     whole = gauss(at, left, size)
     tolerance = rtol * np.bincount(at, abs(whole), total.size) + atol
-    for depth in range(30, -1, -1):
+    for depth in range(_DEEPEST, -1, -1):
         size = size / 2
         first, second = gauss(at, left, size), gauss(at, left + size, size)
-        # An integrand that is all round-off never settles; the count of panels bounds the work.
-        crowded = depth == 0 or at.size > 32 * total.size
+        crowded = depth == 0 or at.size > _MOST_PANELS * total.size
         rough = (abs(first + second - whole) > tolerance[at]) & (not crowded)
         total += np.bincount(at[~rough], (first + second)[~rough], total.size)
         if not rough.any():

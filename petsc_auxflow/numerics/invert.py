@@ -2,15 +2,26 @@
 
 import numpy as np
 
-from . import Array, Index
+from . import EPS, FASTEST, SLOWEST, Array, Index
 from .pointlaw import PointLaw
 
-SLOWEST, FASTEST = 1e-140, 1e140
-"""The range of strain rates whose squares floats can hold."""
+TOLERANCE = 1e-2
+"""The relative error of a root that only chooses a chord or a starting value."""
+_MOST_STEPS = 100
+"""More than bisection needs to narrow the whole range to round-off."""
+_EXACT = 45 * EPS
+"""A flux that is this near is met, however flat the law."""
+_KINK = 1e-2
+"""A bracket of this share of the tolerance, in which Newton's method still fails, holds a kink."""
+_CYCLE = 0.999
+"""A step across the whole bracket cycles, as between the two straight ends of a clipped law."""
+_VAST, _CRAWL = 10, 0.1
+"""On an exponential law, Newton's steps down from a flux e¹⁰ too large cross less than a tenth
+of the bracket, and bisection is faster."""
 
 
 def strain_rate_for(
-    law: PointLaw, flux: Array, guess: Array, at: Index | None = None, tolerance: float = 1e-2
+    law: PointLaw, flux: Array, guess: Array, at: Index | None = None, tolerance: float = TOLERANCE
 ) -> Array:
     """Solve mu(t²) t = flux for t, or return the end of the range beyond which the root lies.
 
@@ -21,7 +32,7 @@ def strain_rate_for(
     result = np.clip(np.log(guess), low, high)
     x, target, active = result, np.log(flux), np.arange(flux.size)
     low_tried, high_tried = np.zeros((2, flux.size), dtype=bool)
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         mu, growth = law.mu_and_growth(np.exp(2 * x), active if at is None else at[active])
         error = np.log(mu) + x - target
         below = (error < 0) | (mu <= 0)  # an overflow gives inf or NaN, and counts as above
@@ -29,11 +40,11 @@ def strain_rate_for(
         low_tried, high_tried = low_tried | below, high_tried | ~below
         newton = x - error / (1 + 2 * growth / mu)
         inside = (newton >= low) & (newton <= high)
-        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < 1e-14)
-        done |= high - low <= 1e-2 * tolerance
+        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < _EXACT)
+        done |= high - low <= _KINK * tolerance
         bracketed = low_tried & high_tried
-        # On an exponential law, Newton's steps down from a vast flux are far too short.
-        inside &= ~(bracketed & (abs(error) > 10) & (abs(newton - x) < 0.1 * (high - low)))
+        inside &= ~(bracketed & (abs(error) > _VAST) & (abs(newton - x) < _CRAWL * (high - low)))
+        inside &= ~(bracketed & ~done & (abs(newton - x) > _CYCLE * (high - low)))
         fallback = np.where(bracketed, (low + high) / 2, np.where(below, high, low))
         x = np.where(inside, newton, np.where(done, x, fallback))
         result[active] = x

@@ -12,6 +12,7 @@ Viscosity = Callable[[Any, Index | slice], Any]
 """mu(c, at): c is an array or a `Dual`, and `at` selects the points that it belongs to."""
 
 _CHUNK = 12000
+"""Points in a piece: a dozen temporaries of this size fit in a cache of 1 MB."""
 
 
 def pieces(whole: slice) -> Iterator[slice]:

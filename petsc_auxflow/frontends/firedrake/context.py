@@ -3,19 +3,19 @@
 import importlib.metadata
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any
 
 import firedrake
-import numpy as np
 from firedrake import dmhooks
 from firedrake.assemble import get_assembler
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from tsfc.driver import preprocess_parameters
 from tsfc.kernel_interface.common import set_quad_rule
 
-from ...runtime import check_version
-from .vectors import load
+from ...numerics import Array, Mask
+from ...runtime import as_vec, check_version
+from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
 
@@ -31,12 +31,28 @@ class UserContext:
         dirichlet = all(isinstance(bc, firedrake.DirichletBC) for bc in self.problem.bcs)
         self.has_plain_rows = dirichlet and context._post_function_callback is None
         """Whether the form and Dirichlet values are all there is to the residual."""
+        self._called_at: Array | None = None
 
-    def move_to(self, x: PETSc.Vec) -> None:
-        """Set the unknown, and whatever the user's callback derives from it."""
+    def move_to(self, x: Array, layout: PETSc.Vec) -> None:
+        """Set the unknown, and what the user's callback derives from it if that is stale."""
         load(self.u, x)
-        if self.native._pre_function_callback is not None:
-            self.native._pre_function_callback(x)
+        if self.native._pre_function_callback is not None and self._called_at is not x:
+            with self.evaluating_at(x), as_vec(layout, x) as state:
+                self.native._pre_function_callback(state)
+
+    @contextmanager
+    def evaluating_at(self, x: Array) -> Iterator[None]:
+        """Note that the block runs the user's callback at x, which is never written to."""
+        self._called_at = None
+        yield
+        self._called_at = x
+
+    def with_dirichlet_values(self, x: Array) -> Array:
+        """Return x with the boundary values of the problem."""
+        load(self.u, x)
+        for bc in self.problem.dirichlet_bcs():
+            bc.apply(self.u)
+        return values_of(self.u)
 
     def with_residual(self, F: Any) -> "UserContext":
         """Return the context of the same problem with another residual."""
@@ -48,15 +64,13 @@ class UserContext:
         )
         return UserContext(_twin(self.native, problem, self.appctx))
 
-    def dirichlet_rows(self) -> NDArray[np.bool_]:
+    @cached_property
+    def dirichlet_rows(self) -> Mask:
         """Mark the owned unknowns that have Dirichlet values."""
-        marker = firedrake.Function(self.u.function_space())
-        with marker.dat.vec_wo as v:
-            v.set(1)
+        marker = load(firedrake.Function(self.u.function_space()), 1.0)
         for bc in self.problem.dirichlet_bcs():
             bc.zero(marker)
-        with marker.dat.vec_ro as v:
-            return v.array_r == 0
+        return values_of(marker) == 0
 
     @classmethod
     def of(cls, dm: PETSc.DM) -> "UserContext | None":

@@ -1,20 +1,27 @@
 """Build the frozen residual and the Schur complement as UFL forms."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
-from .classify import constraint_factors, lifted_fields, traits_of
-from .detect import Structure
-from .evaluate import Program
-from .invariants import Invariant
-from .points import field_of, quadrature_of, with_explicit_degree
-from .scalarise import Expr, atoms, scalarise, substitute
-from .site import Site, differentiate, region_of
+from ...forms.classify import constraint_factors, lifted_fields, traits_of
+from ...forms.detect import Structure, region_of
+from ...forms.evaluate import Program
+from ...forms.invariants import Invariant
+from ...forms.scalarise import Expr, atoms, scalarise, substitute
+from ..protocol import Linearisation
+from .points import quadrature_of, with_explicit_degree
+from .site import AT_REST, Site, differentiate
+
+_FLOOR = 1e-24
+"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
 
 
 class Lifting:
@@ -29,7 +36,7 @@ class Lifting:
         self.structure, self.u, self._parameters = structure, u, parameters
         (self.test,) = form.arguments()
         self.du = firedrake.Function(u.function_space(), name="du")
-        self.floors = {of_gradient: firedrake.Constant(1e-200) for of_gradient in (True, False)}
+        self.floors = {of_gradient: firedrake.Constant(AT_REST) for of_gradient in (True, False)}
         self.warm = firedrake.Constant(1.0)
         self.row_scale = firedrake.Constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
@@ -40,11 +47,31 @@ class Lifting:
         self.sites = []
         for term in structure.terms:
             rule = quadrature_of(
-                form, field_of(term.invariant.strains[0]), term.integral, parameters
+                form, structure.field_of(term.invariant.strains[0]), term.integral, parameters
             )
             term.mu = self.guard(term.mu)
             law = Program(term.mu, structure.c)
             self.sites.append(Site(term, law, rule, u, self.du, parameters))
+
+    @contextmanager
+    def frozen(self, given: Linearisation, signs: list[float], length: float) -> Iterator[None]:
+        """Give the forms a linearisation's coefficients, and put the Constants back afterwards."""
+        points = given.at.points
+        for site, term, sign in zip(self.sites, points.law.slices, signs, strict=True):
+            kq = sign * given.k[term] * given.at.q[term]
+            site.freeze(sign * given.m[term], kq, given.c[term])
+        if self.guarded:
+            mean = np.nan_to_num(points.means(given.c)[0], posinf=0) * (1 if given.cold else _FLOOR)
+            for of_gradient, floor in self.floors.items():
+                floor.assign(max(mean * (1 if of_gradient else length**2), AT_REST))
+        self.warm.assign(not given.cold)
+        try:
+            yield
+        finally:
+            self.warm.assign(1)
+            self.row_scale.assign(1)
+            for floor in self.floors.values() if self.guarded else ():
+                floor.assign(AT_REST)
 
     def guard(self, expr: Expr, known: dict[Invariant, Expr] | None = None) -> Expr:
         """Keep the invariants of a scalarised expression from zero, or replace `known` ones."""
@@ -95,7 +122,9 @@ class Lifting:
 
     def _scaled(self, integral: Any) -> Any:
         tests = filter(self.structure.invariants.test_degree, atoms(integral.integrand()))
-        scaled = {a: self.row_scale * a for a in tests if field_of(a) not in self.fields}
+        scaled = {
+            a: self.row_scale * a for a in tests if self.structure.field_of(a) not in self.fields
+        }
         return integral.reconstruct(integrand=substitute(integral.integrand(), scaled))
 
     def preconditioner(self, form: Any) -> Any:

@@ -12,20 +12,14 @@ from ufl.algorithms import (
 )
 from ufl.algorithms.domain_analysis import group_form_integrals
 
+from ...forms.scalarise import Expr, atoms, terminal
+from ...forms.terminals import field_of, is_uniform
 from .context import compiler_settings, macro_rule
-from .evaluate import is_uniform
-from .scalarise import Expr, atoms, terminal
 
 
-def field_of(atom: Expr) -> int:
-    """Return the number of the field, in a mixed space, that an atom belongs to."""
-    source, component, _ = terminal(atom)
-    space, position = source.function_space(), component[0] if component else 0
-    for number, subspace in enumerate(space if len(space) > 1 else []):
-        position -= subspace.value_size
-        if position < 0:
-            return number
-    return 0
+def field_sizes(function: Any) -> list[int]:
+    """Return the number of components of each field of a Function."""
+    return [space.value_size for space in function.function_space()]
 
 
 def with_explicit_degree(integral: Any, parameters: Any) -> Any:
@@ -106,7 +100,7 @@ def _is_constant_atom(atom: Expr) -> bool:
     source, _, order = terminal(atom)
     if not isinstance(source, firedrake.Function):
         return False
-    space = source.function_space()[field_of(atom)]
+    space = source.function_space()[field_of(atom, field_sizes(source))]
     element = space.ufl_element()
     if element.family() == "Quadrature" or _is_macro(space):
         return False

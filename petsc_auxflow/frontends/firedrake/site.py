@@ -1,21 +1,32 @@
 """One viscous term at its quadrature points: its strains, its law and its coefficients."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ...forms.detect import ViscousTerm, region_of
+from ...forms.evaluate import Program
+from ...forms.scalarise import Expr
 from ...numerics import Array, Index
+from ...numerics.pointlaw import Viscosity
+from ..protocol import Strain
 from .context import assembler
-from .detect import ViscousTerm
-from .evaluate import Program
 from .points import is_cellwise_constant, point_space
-from .scalarise import Expr
 
-_AT_REST = 1e-200
+AT_REST = 1e-200
+"""A q that kernels take for zero. It leaves room to divide a viscosity by it."""
+
+
+class Samples(NamedTuple):
+    """The values at a term's points, for one u and δu."""
+
+    weights: Array
+    strain: Strain
+    mu: Viscosity
 
 
 def differentiate(expr: Expr, u: Expr, direction: Expr) -> Expr:
@@ -54,8 +65,6 @@ class Site:
         integrand = ufl.inner(values, firedrake.TestFunction(space))
         self._sample = assembler(self.integrate(integrand), parameters)
         self._used: Index | slice | None = None
-        self._fields: list[Array] = []
-        self.sign = 1.0
 
     @cached_property
     def c(self) -> Any:
@@ -73,6 +82,12 @@ class Site:
         )
         return integrand * measure
 
+    def extent(self, volume: float) -> float:
+        """Return a bound on |u| / |Du|: a quarter of the region's size, or 1 for friction."""
+        dimension = self.term.integral.ufl_domain().topological_dimension - (not self.on_cells)
+        size = volume ** (1 / max(dimension, 1)) / 4 or 1.0
+        return size if self.term.invariant.of_gradient else 1.0
+
     def covers(self, integral: Any) -> bool:
         """Tell whether an integral of another form is over this term's region."""
         own, regions = self.term.integral, integral.subdomain_id()
@@ -88,39 +103,28 @@ class Site:
     def complement(self, test: Expr, trial: Expr) -> Expr:
         """Return m Dφ:Dψ + k (Du:Dφ)(Du:Dψ)."""
         q, flux = self.term.invariant.expr, self.flux(test)
-        k = ufl.conditional(q > _AT_REST, self.kq / q, 0)
+        k = ufl.conditional(q > AT_REST, self.kq / q, 0)
         strain = differentiate(q, self._u, trial) / 2
         return self.m * differentiate(flux, self._u, trial) + k * strain * flux
 
-    def measure(self) -> tuple[Array, Array, Array, Array]:
-        """Return the weights, q, b and r at the present u and δu, and refresh the law."""
+    def sample(self) -> Samples:
+        """Evaluate at the values that u and δu hold."""
         data = self._sample(tensor=self._samples).dat.data_ro
         if self._used is None:
             self._used = slice(None) if data[:, 0].all() else np.flatnonzero(data[:, 0])
-        weights = data[self._used, 0].copy()
-        q, b, r, *self._fields = (data[self._used, i] / weights for i in range(1, data.shape[1]))
-        self._law.refresh()
-        return weights, np.maximum(q, 0, out=q), b, np.maximum(r, 0, out=r)
-
-    def mu(self, c: Any, at: Index | slice) -> Any:
-        """Evaluate the law at some of the points."""
-        mu = self._law(c, [field[at] for field in self._fields])
-        return mu if self.sign > 0 else -mu
+        weights, law = data[self._used, 0].copy(), self._law.bound()
+        q, b, r, *fields = (data[self._used, i] / weights for i in range(1, data.shape[1]))
+        strain = Strain(np.maximum(q, 0, out=q), b, np.maximum(r, 0, out=r))
+        return Samples(weights, strain, lambda c, at: law(c, [field[at] for field in fields]))
 
     def store(self, function: Any, values: Array) -> Any:
         """Write values at this term's points into a Function on its space."""
         function.dat.data_wo[self._used] = values
         return function
 
-    def freeze(self, m: Array, k: Array, c: Array, q: Array) -> None:
+    def freeze(self, m: Array, kq: Array, c: Array) -> None:
         """Set the coefficients of the kernels."""
-        self.store(self.m, self.sign * m)
-        self.store(self.kq, self.sign * k * q)
+        self.store(self.m, m)
+        self.store(self.kq, kq)
         if "c" in self.__dict__:
-            self.store(self.c, np.maximum(c, _AT_REST))
-
-
-def region_of(integral: Any) -> Any:
-    """Return the subdomain of a grouped integral as a Measure takes it."""
-    regions = integral.subdomain_id()
-    return "everywhere" if regions == ("otherwise",) else regions
+            self.store(self.c, np.maximum(c, AT_REST))

@@ -1,7 +1,5 @@
 """A Firedrake form inside an implicit PETSc TS, whose callbacks the user has written."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import firedrake
@@ -10,14 +8,19 @@ import ufl
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
+from ...numerics import Array
 from ...options import Settings
 from .. import attached
+from ..callbacks import evaluate
+from ..protocol import Problem, State
+from .analysis import analyse
 from .context import UserContext, activated
-from .problem import FiredrakeProblem, analyse
-from .vectors import apply_dirichlet_values, values_of
+from .frontend import FiredrakeFrontEnd
+from .problem import FiredrakeProblem
+from .vectors import load, values_of
 
 
-class StageProblem:
+class StageFrontEnd:
     """Within one stage the time derivative is shift * u + offset, which leaves a form in u.
 
     The residual stays the TS's own. The lent solver only evaluates the lifted forms.
@@ -31,41 +34,29 @@ class StageProblem:
         self._shift, self._offset = firedrake.Constant(0.0), firedrake.Function(user.u)
         rate = {} if self._udot is None else {self._udot: self._shift * user.u + self._offset}
         inner = analyse(user.with_residual(ufl.replace(user.problem.F, rate)), settings)
-        if not isinstance(inner, FiredrakeProblem):
+        if not isinstance(inner, FiredrakeFrontEnd):
             raise AuxFlowError("The form that was attached to this TS has no viscosity to lift.")
         self._inner = inner
+        self.field, self.values_of, self.describe = inner.field, inner.values_of, inner.describe
         if snes.getKSP().getPC().getType() in ("fieldsplit", "mg", "python"):
             snes.getKSP().setDM(lent.getDM())
             snes.getKSP().setDMActive(PETSc.KSP.DMActive.ALL, False)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
-
-    def begin(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
-        """Read the stage's shift and offset from what the user's callback writes to udot."""
-        apply_dirichlet_values(self._inner.user.problem, x)
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        guess = self._inner.user.with_dirichlet_values(x.array_r)
         if self._udot is not None:
-            state, scratch, rates = x.duplicate(), x.duplicate(), []
-            size = x.norm(PETSc.NormType.INFINITY) or 1.0
-            for value in (0.0, size):
-                state.set(value)
-                snes.computeFunction(state, scratch)
-                rates.append(values_of(self._udot))
-            shift = x.comm.tompi4py().allreduce(np.sum(rates[1] - rates[0])) / x.getSize() / size
-            if not shift > 0:
-                raise AuxFlowError("The IFunction must copy its time derivative into udot.")
-            self._shift.assign(shift)
-            with self._offset.dat.vec_wo as v:
-                v.array_w[:] = rates[0]
-        self._inner.begin(snes, x)
+            self._read_stage(snes, x, guess)
+        return FiredrakeProblem.posed(self._inner, snes, x, guess, lambda: activated(self._solver))
 
-    def frozen_residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        with activated(self._solver) as lent:
-            self._inner.frozen_residual(lent, x, out)
-
-    @contextmanager
-    def complement(
-        self, snes: PETSc.SNES, x: PETSc.Vec, rhs: PETSc.Vec
-    ) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        with activated(self._solver) as lent, self._inner.complement(lent, x, rhs) as matrices:
-            yield matrices
+    def _read_stage(self, snes: PETSc.SNES, x: PETSc.Vec, guess: Array) -> None:
+        """Read the shift and the offset from what the user's callback writes to udot."""
+        comm, rates = x.comm.tompi4py(), []
+        size = comm.allreduce(abs(guess).max(initial=0), op=max) or 1.0
+        for value in (0.0, size):
+            evaluate(snes, x, np.full_like(guess, value))
+            rates.append(values_of(self._udot))
+        shift = comm.allreduce(np.sum(rates[1] - rates[0])) / x.getSize() / size
+        if not shift > 0:
+            raise AuxFlowError("The IFunction must copy its time derivative into udot.")
+        self._shift.assign(shift)
+        load(self._offset, rates[0])

@@ -2,16 +2,15 @@
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...numerics import Array
+from ...numerics import NOT_ZERO, Array, Mask
 
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 _DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
 
-class Complement:
+class Product:
     """S = Dᵀ W D + other terms, where W has the block w (m I + k g gᵀ) at each point."""
 
     def __init__(self, strain: PETSc.Mat, components: int, like: PETSc.Vec) -> None:
@@ -26,7 +25,7 @@ class Complement:
         self._product: PETSc.Mat | None = None
         self._matrix: PETSc.Mat | None = None
         self._subassembled: PETSc.Mat | None = None
-        self._state = -1
+        self._state, self._shell = -1, PETSc.DMShell().create(strain.comm)
 
     def assemble(
         self,
@@ -34,9 +33,13 @@ class Complement:
         m: Array,
         k: Array,
         others: list[tuple[float, PETSc.Mat]],
-        fixed: NDArray[np.bool_],
-    ) -> PETSc.Mat:
-        """Return S for weighted m and k. The `fixed` rows get a diagonal of typical size."""
+        fixed: Mask,
+        pc: PETSc.PC,
+    ) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Return S for weighted m and k, and S as the PC needs it.
+
+        The `fixed` rows get a diagonal of typical size.
+        """
         blocks = (k[:, None] * g)[:, :, None] * g[:, None, :]
         blocks += m[:, None, None] * np.eye(g.shape[1])
         self._blocks.setValuesCSR(self._pointers, self._columns, blocks.ravel())
@@ -57,13 +60,15 @@ class Complement:
             matrix.getDiagonal(self._diagonal).norm(PETSc.NormType.NORM_1) / matrix.getSize()[0]
         )
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), typical)
-        self._typical = typical
-        return matrix
+        if pc.getType() != "bddc":
+            return matrix, matrix
+        pc.setDM(self._shell)  # with a DMDA, it would expect that grid's subdomains
+        return matrix, self._by_subdomains(others, fixed, typical)
 
-    def by_subdomains(
-        self, others: list[tuple[float, PETSc.Mat]], fixed: NDArray[np.bool_]
+    def _by_subdomains(
+        self, others: list[tuple[float, PETSc.Mat]], fixed: Mask, typical: float
     ) -> PETSc.Mat:
-        """Return the last S as a MATIS for BDDC: each rank's points make one subdomain."""
+        """Return S as a MATIS for BDDC: each rank's points make one subdomain."""
         start, end = self._diagonal.getOwnershipRange()
         strain, first = _rows(self._aij), self._blocks.getOwnershipRange()[0]
         extras = [(scale, _rows(_as_aij(part))) for scale, part in others]
@@ -75,7 +80,7 @@ class Complement:
         for scale, rows in extras:
             half = place @ rows[:, unknowns] * (scale / 2)
             local = local + half + half.T
-        local = sp.csr_array(local + 1e-300 * sp.eye(unknowns.size))  # stores the whole diagonal
+        local = sp.csr_array(local + NOT_ZERO * sp.eye(unknowns.size))  # stores the whole diagonal
         local.sort_indices()
         if self._subassembled is None:
             mapping, sizes = (
@@ -91,7 +96,7 @@ class Complement:
         )
         self._subassembled.assemble()
         self._subassembled.zeroRowsColumns(
-            (np.flatnonzero(fixed) + start).astype(PETSc.IntType), self._typical
+            (np.flatnonzero(fixed) + start).astype(PETSc.IntType), typical
         )
         return self._subassembled
 

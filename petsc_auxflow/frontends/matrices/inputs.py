@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
 from ...laws import Custom, Law
+from ...numerics import Mask
 from ...options import STEM, Settings, make_law
 from ...runtime import raise_together
 from .. import attached
@@ -88,7 +88,7 @@ class Inputs:
         raise_together(x.comm, next(filter(None, faults), None))
         return components
 
-    def dirichlet_rows(self, x: PETSc.Vec) -> NDArray[np.bool_]:
+    def dirichlet_rows(self, x: PETSc.Vec) -> Mask:
         """Mark the owned rows that any rank lists."""
         marker = x.duplicate()
         marker.zeroEntries()

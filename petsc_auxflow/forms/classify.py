@@ -1,4 +1,4 @@
-"""Work out what the terms that are not lifted allow: an exact line search, an energy, a gap."""
+"""Classify the terms that are not lifted."""
 
 import math
 from collections import defaultdict
@@ -6,16 +6,15 @@ from typing import Any
 
 import ufl
 
-from ..protocol import Traits
-from .algebra import ONE, Probe, monomials
+from ..traits import Traits
+from .algebra import ONE, SAME, Probe, monomials
 from .detect import Structure
-from .points import field_of
 from .scalarise import Expr, atoms, terminal
 
 
 def lifted_fields(structure: Structure) -> set[int]:
     """Return the numbers of the fields that the lifted invariants depend on."""
-    return {field_of(atom) for term in structure.terms for atom in term.invariant.strains}
+    return {structure.field_of(atom) for term in structure.terms for atom in term.invariant.strains}
 
 
 def _bilinear_part(structure: Structure, integrand: Expr) -> dict[tuple[Expr, Expr], Expr]:
@@ -38,13 +37,13 @@ def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
     for integral in structure.rest:
         region = integral.integral_type(), integral.subdomain_id()
         for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
-            inside = field_of(test) in lifted, field_of(trial) in lifted
+            inside = structure.field_of(test) in lifted, structure.field_of(trial) in lifted
             if not any(inside):
                 return Traits(linear=True)
             if all(inside):
                 matrix[region, ufl.replace(test, {v: u}), trial] += probe(value)
     symmetric = all(
-        math.isclose(value, matrix.get((region, b, a), 0.0), rel_tol=1e-9)
+        math.isclose(value, matrix.get((region, b, a), 0.0), rel_tol=SAME)
         for (region, a, b), value in matrix.items()
     )
     return Traits(linear=True, symmetric=symmetric, pure=not matrix)
@@ -55,7 +54,7 @@ def constraint_factors(structure: Structure) -> tuple[Expr, Expr]:
     lifted, factors = lifted_fields(structure), {True: -ONE, False: -ONE}
     for integral in (i for i in structure.rest if i.integral_type() == "cell"):
         for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
-            row, column = field_of(test) in lifted, field_of(trial) in lifted
+            row, column = structure.field_of(test) in lifted, structure.field_of(trial) in lifted
             orders = terminal(test)[2], terminal(trial)[2]
             if row != column and sum(orders) == 1 and not structure.invariants.degree(value):
                 on_pressure = orders[row] == 1

@@ -1,11 +1,12 @@
 """What the plug-ins ask of a scheme."""
 
+from ...options import Settings
 from ..flow import Flow
-from ..options import Settings
+from ..state import Iterate
 
 
 class Scheme:
-    """One solve's iteration, which starts from the flow's present state."""
+    """The iteration of one solve."""
 
     dt: float | None = None
     """The time step that will be tried next, if the scheme has one."""
@@ -14,6 +15,6 @@ class Scheme:
         self.flow = flow
         self.settings = settings
 
-    def step(self) -> None:
-        """Take one step, or reject one and leave the iterate as it is."""
+    def step(self, iterate: Iterate) -> Iterate:
+        """Return the next iterate, or this one `unmoved` if the step is rejected."""
         raise NotImplementedError

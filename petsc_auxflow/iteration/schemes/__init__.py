@@ -1,8 +1,8 @@
-"""The iterations. Each is arithmetic on arrays of point values, and knows no mesh."""
+"""The schemes. Each maps an iterate to the next, by the operations of `Flow`."""
 
-from ..errors import AuxFlowError
+from ...errors import AuxFlowError
+from ...options import STEM, Settings
 from ..flow import Flow
-from ..options import STEM, Settings
 from .base import Scheme
 from .beuler import BackwardEuler
 from .kacanov import Kacanov
@@ -31,4 +31,4 @@ def check_settings(settings: Settings) -> None:
 
 def make_scheme(flow: Flow, settings: Settings) -> Scheme:
     """Return the scheme for one solve."""
-    return (_BY_NAME[settings.scheme] if flow.problem.law.slices else Newton)(flow, settings)
+    return (_BY_NAME[settings.scheme] if flow.problem.extents else Newton)(flow, settings)

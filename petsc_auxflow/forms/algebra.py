@@ -10,10 +10,13 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms import extract_coefficients
 
-from .evaluate import is_uniform, present_value
 from .scalarise import Expr, is_number, operands, terminal
+from .terminals import is_uniform, present_value
 
 ONE = ufl.as_ufl(1)
+
+SAME, NOTHING = 1e-9, 1e-12
+"""Probes are near 1, so these are the round-off of a long expression and of a cancelled one."""
 
 Monomial = tuple[tuple[Expr, ...], Expr]
 """A sorted product of variables, and the factor of the coefficient that holds the marker."""
@@ -189,6 +192,6 @@ def proportional(a: Mapping[Any, Expr], b: Mapping[Any, Expr]) -> bool:
         if not (x.any() and y.any() and np.isfinite([x, y]).all()):
             return False
         pivot = np.argmax(abs(y))
-        if not x[pivot] or not np.allclose(x / x[pivot], y / y[pivot], rtol=1e-9, atol=1e-12):
+        if not x[pivot] or not np.allclose(x / x[pivot], y / y[pivot], rtol=SAME, atol=NOTHING):
             return False
     return True

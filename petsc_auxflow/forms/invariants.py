@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from .algebra import ONE, Degree, Probe, monomials, proportional, whole_exponent
-from .evaluate import is_uniform
+from .algebra import ONE, SAME, Degree, Probe, monomials, proportional, whole_exponent
 from .scalarise import Expr, atoms, is_number, nodes, operands, rebuild, substitute, terminal
+from .terminals import is_uniform
 
 Table = dict[tuple[Expr, ...], Expr]
 """The coefficients of a polynomial, by sorted products of atoms."""
@@ -205,6 +205,6 @@ def _size(table: Table, trusted: bool) -> float | None:
         size = float(max(matrix.diagonal(), key=abs, default=0.0))
         if size and np.isfinite(matrix).all():
             has_squares = np.all(matrix.diagonal()[matrix.any(axis=0)] != 0)
-            if (trusted and has_squares) or np.linalg.eigvalsh(matrix / size)[0] > -1e-10:
+            if (trusted and has_squares) or np.linalg.eigvalsh(matrix / size)[0] > -SAME:
                 return size
     return None

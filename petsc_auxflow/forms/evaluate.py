@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import firedrake
 import numpy as np
 from ufl import classes as uc
 
-from ...numerics.dual import Dual, where
-from .scalarise import Expr, atoms, is_number, nodes, operands, terminal
+from ..numerics.dual import Dual, where
+from .scalarise import Expr, atoms, nodes, operands
+from .terminals import is_uniform, present_value
 
 
 def _erf(x: Any) -> Any:
@@ -54,37 +54,20 @@ _NUMPY: dict[type, Callable[..., Any]] = {
 }
 
 
-def is_uniform(atom: Expr) -> bool:
-    """Tell whether an atom has one value everywhere: a number, a Constant or a Real Function."""
-    source = terminal(atom)[0]
-    if isinstance(source, firedrake.Function):
-        return source.ufl_element().family() == "Real"
-    return is_number(atom) or isinstance(source, firedrake.Constant)
-
-
-def present_value(atom: Expr) -> float:
-    """Return the value that a uniform atom has now."""
-    if is_number(atom):
-        return float(atom)
-    source, component, _ = terminal(atom)
-    return float(source.dat.data_ro.reshape(source.ufl_shape)[component].real)
-
-
 def value_if_uniform(expr: Expr) -> float | None:
     """Return the present value of an expression, or None if it varies in space."""
     if isinstance(expr, uc.Condition) or not all(map(is_uniform, atoms(expr))):
         return None
     program = Program(expr, None)
-    program.refresh()
     with np.errstate(all="ignore"):
-        return float(program(None, [])) if program.supported else None
+        return float(program.bound()(None, [])) if program.supported else None
 
 
 class Program:
     """An expression as a list of NumPy calls.
 
     The largest subexpressions that are free of `variable` and vary in space become `fields`,
-    which the caller supplies at its points. Constants are read by `refresh`.
+    which the caller supplies at its points. Constants are read by `bound`.
     """
 
     def __init__(self, expr: Expr, variable: Expr) -> None:
@@ -122,17 +105,20 @@ class Program:
             return slot
 
         self._result = compile_node(expr)
-        self._values: list[Any] = [None] * len(slots)
+        self._size = len(slots)
 
-    def refresh(self) -> None:
-        """Read the present values of the Constants."""
+    def bound(self) -> Callable[[Any, list[Any]], Any]:
+        """Return a function of the variable and the fields, with the Constants as they are now."""
+        known: list[Any] = [None] * self._size
         for slot, atom in self._uniform:
-            self._values[slot] = present_value(atom)
+            known[slot] = present_value(atom)
 
-    def __call__(self, x: Any, fields: list[Any]) -> Any:
-        values = [x, *self._values[1:]]
-        for slot, field in zip(self._field_slots, fields, strict=True):
-            values[slot] = field
-        for slot, function, arguments in self._calls:
-            values[slot] = function(*(values[i] for i in arguments))
-        return values[self._result]
+        def run(x: Any, fields: list[Any]) -> Any:
+            values = [x, *known[1:]]
+            for slot, field in zip(self._field_slots, fields, strict=True):
+                values[slot] = field
+            for slot, function, arguments in self._calls:
+                values[slot] = function(*(values[i] for i in arguments))
+            return values[self._result]
+
+        return run

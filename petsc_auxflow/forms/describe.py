@@ -3,14 +3,13 @@
 import functools
 from typing import Any
 
-import firedrake
 import ufl
 from ufl import classes as uc
 
+from .detect import Structure, region_of
 from .evaluate import value_if_uniform
-from .linearise import Lifting
 from .scalarise import Expr, atoms, operands, terminal
-from .site import region_of
+from .terminals import name_of
 
 NOTHING_FOUND = (
     "AuxFlow found no viscosity in this nonlinear form. It looks for a scalar factor mu(q) "
@@ -22,14 +21,12 @@ NOTHING_FOUND = (
 )
 
 
-def describe(lifting: Lifting) -> list[str]:
+def describe(structure: Structure, degrees: list[Any], guarded: bool) -> list[str]:
     """Return the law and invariant of each lifted term, and a list of the other terms."""
-    lines, structure = [], lifting.structure
-    for number, site in enumerate(lifting.sites):
-        term = site.term
+    lines = []
+    for number, (term, degree) in enumerate(zip(structure.terms, degrees, strict=True)):
         lines += [
-            f"lifted term {number}, on {_where(term.integral)}, quadrature degree "
-            f"{site.rule['quadrature_degree']}:",
+            f"lifted term {number}, on {_where(term.integral)}, quadrature degree {degree}:",
             f"  invariant c = {_text(term.invariant.expr, structure.c)}",
             f"  viscosity mu(c) = {_text(term.mu, structure.c)}",
         ]
@@ -40,7 +37,7 @@ def describe(lifting: Lifting) -> list[str]:
             lines.append(
                 f"not lifted, treated as Newton would: nonlinear terms on {_where(integral)}"
             )
-            if structure.invariants.within(integral.integrand()) and lifting.guarded:
+            if structure.invariants.within(integral.integrand()) and guarded:
                 lines.append(
                     "  lagged in a cold start and where singular: invariants in their laws"
                 )
@@ -56,6 +53,7 @@ def _where(integral: Any) -> str:
 
 
 _WIDTH = 240
+"""Three lines of a terminal. A law whose terms are shared can be exponentially long."""
 _INFIX = {uc.Sum: (" + ", 1), uc.Product: ("*", 2), uc.Division: ("/", 2), uc.Power: ("^", 3)}
 
 
@@ -71,7 +69,7 @@ def _text(expr: Expr, c: Expr) -> str:
             return f"{value:.6g}", 4 if value >= 0 else 0
         if not ops:
             source, component, order = terminal(node)
-            name = source.name() if isinstance(source, firedrake.Function) else str(source)
+            name = name_of(source)
             index = node.ufl_operands[1] if component or order else ""
             return f"{'grad(' * order}{name}{')' * order}{f'[{index}]' if index else ''}", 4
         if type(node) not in _INFIX:

@@ -1,24 +1,36 @@
 """Split a residual into viscous terms mu(q) B(u; v), which are lifted, and the rest."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import firedrake
 import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.domain_analysis import group_form_integrals
 
-from ...errors import AuxFlowError
+from ..errors import AuxFlowError
 from .algebra import ONE, Degree, Monomial, collect, monomials, proportional
 from .evaluate import Program
 from .invariants import Invariant, Invariants, trace
-from .points import can_hold_points, with_explicit_degree
 from .scalarise import Expr, atoms, scalarise, substitute
+from .terminals import field_of
 
 Flux = dict[tuple[Expr, Expr | None], Expr]
 """The coefficients of B(u; v), by test atom and strain atom; None marks a known strain."""
+
+
+@dataclass(frozen=True)
+class Library:
+    """What only the finite element library knows of a form."""
+
+    field_sizes: list[int]
+    """The number of components of each field of the unknown."""
+    can_hold_points: Callable[[Any], bool]
+    """Whether it has a space for the points of an integral."""
+    with_explicit_degree: Callable[[Any], Any]
+    """Writes into an integral the quadrature degree that it would be given."""
 
 
 @dataclass
@@ -40,22 +52,27 @@ class Structure:
     c: Expr
     """The symbol that stands for the invariant in every viscosity."""
     invariants: Invariants
+    field_sizes: list[int]
     terms: list[ViscousTerm] = field(default_factory=list)
     rest: list[Any] = field(default_factory=list)
     """The remaining integrals, scalarised."""
 
+    def field_of(self, atom: Expr) -> int:
+        """Return the number of the field that an atom of the unknown or the test belongs to."""
+        return field_of(atom, self.field_sizes)
 
-def detect(form: Any, u: Expr, hints: dict[str, Any], parameters: Any) -> Structure:
+
+def detect(form: Any, u: Expr, hints: dict[str, Any], library: Library) -> Structure:
     """Analyse a residual. `hints` may name the invariants or the viscosities to be lifted."""
     (v,) = form.arguments()
-    structure = Structure(firedrake.Constant(1.0, name="c"), Invariants(u))
+    structure = Structure(ufl.Constant(form.ufl_domains()[0]), Invariants(u), library.field_sizes)
     form = expand_derivatives(form)
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=False)
     integrals = list(grouped.integrals())
     integrands = [scalarise(integral.integrand()) for integral in integrals]
     named = _named_invariants(structure.invariants, hints)
     for i, integral in enumerate(integrals):
-        if not can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
+        if not library.can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
             continue
         for invariant in structure.invariants.within(integrands[i]):
             if named and invariant not in named:
@@ -70,11 +87,17 @@ def detect(form: Any, u: Expr, hints: dict[str, Any], parameters: Any) -> Struct
             structure.terms.append(term)
     structure.terms.sort(key=lambda term: not term.invariant.of_gradient)
     structure.rest = [
-        with_explicit_degree(integral, parameters).reconstruct(integrand=integrand)
+        library.with_explicit_degree(integral).reconstruct(integrand=integrand)
         for integral, integrand in zip(integrals, integrands, strict=True)
         if not isinstance(integrand, uc.Zero)
     ]
     return structure
+
+
+def region_of(integral: Any) -> Any:
+    """Return the subdomain of a grouped integral as a Measure takes it."""
+    regions = integral.subdomain_id()
+    return "everywhere" if regions == ("otherwise",) else regions
 
 
 def _region(integral: Any) -> tuple[Any, ...]:

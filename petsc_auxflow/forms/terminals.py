@@ -1,0 +1,38 @@
+"""The values and names of terminals. A front end registers its own library's classes."""
+
+from functools import singledispatch
+from typing import Any
+
+from .scalarise import Expr, is_number, terminal
+
+
+@singledispatch
+def uniform_value(source: Any) -> Any:
+    """Return the present array of a terminal that has one value everywhere, or else None."""
+    return None
+
+
+@singledispatch
+def name_of(source: Any) -> str:
+    """Return what the user calls a terminal."""
+    return str(source)
+
+
+def is_uniform(atom: Expr) -> bool:
+    """Tell whether an atom has one value everywhere: a number, a Constant or a Real Function."""
+    return is_number(atom) or uniform_value(terminal(atom)[0]) is not None
+
+
+def present_value(atom: Expr) -> float:
+    """Return the value that a uniform atom has now."""
+    if is_number(atom):
+        return float(atom)
+    source, component, _ = terminal(atom)
+    return float(uniform_value(source).reshape(source.ufl_shape)[component].real)
+
+
+def field_of(atom: Expr, sizes: list[int]) -> int:
+    """Return the number of an atom's field, in a space whose fields have these value sizes."""
+    component = terminal(atom)[1]
+    position = component[0] if component and len(sizes) > 1 else 0
+    return next(number for number in range(len(sizes)) if position < sum(sizes[: number + 1]))

@@ -1,0 +1,108 @@
+"""What lasts between the solves of a Firedrake solver."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ...forms.describe import describe
+from ...numerics import Array
+from ...traits import Traits
+from ..opaque import OpaqueFrontEnd, OpaqueProblem
+from ..protocol import Problem, State
+from .context import LiftedContext, UserContext, assembler
+from .linearise import Lifting
+from .multigrid import CellAverages, inject_mean
+from .problem import FiredrakeProblem
+from .scaling import Scaling
+from .vectors import load, values_of
+
+Lender = Callable[[], AbstractContextManager[PETSc.SNES]]
+"""Lends the SNES whose callbacks are Firedrake's."""
+
+
+class FiredrakeFrontEnd:
+    """A lifted form, bound to one solver's boundary conditions, matrices and callbacks."""
+
+    def __init__(
+        self, user: UserContext, lifting: Lifting, extras: list[Any], *, balance: bool
+    ) -> None:
+        self.user, self.lifting, self._extras = user, lifting, extras
+        nonlinear = [extra for extra in extras if user.u in extra.coefficients()]
+        self.traits = lifting.traits if user.has_plain_rows and not nonlinear else Traits()
+        self.context = LiftedContext(
+            user,
+            sum(extras, lifting.residual),
+            sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
+            lifting.preconditioner(user.problem.Jp),
+            lifting.application_context(user.appctx) | {"auxflow_lifting": lifting},
+        )
+        for site in lifting.sites:
+            if not site.on_cells:
+                self.context.inject_with(site.space.ufl_element(), inject_mean)
+            elif site.space.ufl_element().family() == "Quadrature":
+                self.context.inject_with(site.space.ufl_element(), CellAverages())
+        sizes = [len(rows.indices) for rows in user.u.function_space().dof_dset.field_ises]
+        self.lifted = np.repeat([i in lifting.fields for i in range(len(sizes))], sizes)
+        self.scaling = Scaling(lifting, self.context, self.lifted, user.dirichlet_rows, balance)
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        return FiredrakeProblem.posed(self, snes, x, x.array_r.copy(), lambda: nullcontext(snes))
+
+    def other_forces(self, x: Array) -> Array | float:
+        """Assemble the terms that are not lifted, with no boundary conditions."""
+        if self._other_assembler is None:
+            return 0.0
+        load(self.user.u, x)
+        return values_of(self._other_assembler())
+
+    @cached_property
+    def _other_assembler(self) -> Any:
+        forms = [*([] if self.lifting.rest.empty() else [self.lifting.rest]), *self._extras]
+        return assembler(sum(forms), self.user.problem.form_compiler_parameters) if forms else None
+
+    def field(self, values: Array, term: int, name: str) -> Any:
+        site = self.lifting.sites[term]
+        return site.store(firedrake.Function(site.space, name=name), values)
+
+    def values_of(self, solution: Any) -> Array:
+        if isinstance(solution, PETSc.Vec):
+            return solution.array_r.copy()
+        function = firedrake.Function(self.user.u.function_space())
+        whole = ufl.as_ufl(solution).ufl_shape == function.ufl_shape
+        part = function if whole else function.subfunctions[min(self.lifting.fields)]
+        part.interpolate(solution)
+        return values_of(function)
+
+    def describe(self) -> list[str]:
+        degrees = [site.rule["quadrature_degree"] for site in self.lifting.sites]
+        return describe(self.lifting.structure, degrees, self.lifting.guarded)
+
+
+class UnliftedFrontEnd(OpaqueFrontEnd):
+    """A Firedrake solver whose form has nothing to lift."""
+
+    def __init__(self, user: UserContext, why: str, *, linear: bool = False) -> None:
+        super().__init__(why, linear=linear)
+        self.user = user
+
+    def problem(self, snes: PETSc.SNES, x: PETSc.Vec) -> Problem:
+        return _UnliftedProblem(snes, x, self.traits, self.user)
+
+
+class _UnliftedProblem(OpaqueProblem):
+    def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits, user: UserContext) -> None:
+        super().__init__(snes, x, traits)
+        self._user, self.fixed = user, user.dirichlet_rows
+
+    def residual(self, x: Array) -> Array:
+        with self._user.evaluating_at(x):
+            return super().residual(x)
+
+    def show(self, x: Array) -> None:
+        self._user.move_to(x, self.layout)

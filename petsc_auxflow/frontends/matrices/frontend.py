@@ -1,0 +1,66 @@
+"""What lasts between the solves of a SNES that has a strain matrix attached."""
+
+from dataclasses import replace
+from typing import Any
+
+from petsc4py import PETSc
+
+from ...errors import AuxFlowError
+from ...numerics import Array
+from ...numerics.pointlaw import PointLaw
+from ...numerics.points import Points, Ranks
+from ...options import Settings
+from ..protocol import Problem, State
+from . import probes
+from .complement import Product
+from .inputs import Inputs
+from .problem import MatrixProblem
+from .terms import Terms
+
+
+class MatrixFrontEnd:
+    """Reads the attached objects anew for each solve, and keeps the symbolic product."""
+
+    def __init__(self, snes: PETSc.SNES, settings: Settings) -> None:
+        self._inputs, self._settings = Inputs.of(snes), settings
+        self._lag = PETSc.Options(snes.getOptionsPrefix()).getInt("snes_lag_preconditioner", 1)
+        self._product: Product | None = None
+        self._lines: list[str] = []
+
+    def fits(self, snes: PETSc.SNES) -> bool:
+        """Tell whether the SNES still has the same strain matrix."""
+        return bool(Inputs.of(snes).strain == self._inputs.strain)
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        self._inputs = inputs = Inputs.of(snes)
+        components, law = inputs.check(x), inputs.resolve_law(snes, self._settings)
+        self._product = self._product or Product(inputs.strain, components, x)
+        self._lines = [
+            f"strain matrix: {components} components at {inputs.weights.getSize()} points",
+            f"viscosity: {law}",
+            *(["not lifted, treated as Newton would: other"] if inputs.other is not None else []),
+        ]
+        weights, fixed, guess = inputs.weights.array_r.copy(), inputs.dirichlet_rows(x), x.array_r
+        if inputs.dirichlet is not None:
+            guess = probes.with_dirichlet_values(snes, x, fixed)
+        point_law = PointLaw([lambda c, _: law.mu(c)], [weights.size])
+        points = Points(weights, point_law, Ranks(x.comm.tompi4py()))
+        terms = Terms(snes, x, inputs, components, points, fixed, guess.copy())
+        if inputs.mass is not None:
+            terms = replace(terms, shift=probes.shift_of(terms))
+        problem = MatrixProblem(terms, law, self._product, self._lag)
+        return problem, problem.measure(terms.boundary)[0]
+
+    def field(self, values: Array, term: int, name: str) -> PETSc.Vec:
+        vector = self._inputs.weights.duplicate()
+        vector.array_w[:] = values
+        vector.setName(name)
+        return vector
+
+    def values_of(self, solution: Any) -> Array:
+        if not isinstance(solution, PETSc.Vec):
+            raise AuxFlowError("With plain PETSc, the reference solution must be a Vec.")
+        return solution.array_r.copy()
+
+    def describe(self) -> list[str]:
+        return self._lines

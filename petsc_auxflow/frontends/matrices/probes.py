@@ -1,0 +1,87 @@
+"""Learn from the user's residual what no argument of `attach` says, and check what they do say."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...errors import AuxFlowError
+from ...numerics import Array, Mask
+from ...traits import Traits
+from ..callbacks import evaluate
+from .terms import Terms, noise, times
+
+_DISTURBANCE = 1e-3
+"""The share by which a probe changes the strain: far above round-off, and nearly linear."""
+_AGREEMENT, _NONLINEAR_AGREEMENT = 1e-3, 3e-2
+"""A wrong description is off by far more. A nonlinear `other` is only right to first order."""
+_ROUND_OFF = 1e-12
+"""The share of a residual that rounding may change, with a steep law."""
+_SYMMETRY = 1e-9
+"""Two sums over all rows agree this well if they differ only by their order."""
+_FIRST_SIZE, _SIZE_AT_REST, _GROWTH, _MOST_PROBES = 1e-4, 1e-30, 1e3, 20
+"""A probe for the shift starts small, as a share of x, and grows until it is seen in any units."""
+_SEEN = 1e-8
+"""A change of √ε of the residual is known to half of its digits."""
+
+
+def with_dirichlet_values(snes: PETSc.SNES, layout: PETSc.Vec, fixed: Mask) -> Array:
+    """Solve the Dirichlet rows, which are a (x - value) for some a, or just zero."""
+    x = layout.array_r.copy()
+    residual = evaluate(snes, layout, x)
+    probe = np.where(fixed, 1 + abs(x) + abs(residual), 0)
+    slope = (evaluate(snes, layout, x + probe) - residual) / probe
+    return np.where(fixed, x - residual / np.where(slope == 0, 1, slope), x)
+
+
+def extent_of(terms: Terms) -> float:
+    """Return a bound on |u| / |Du|. For a rough z, |z| / |Dz| is a cell, and √N of them fit."""
+    rough = terms.strain(noise(terms.layout), offset=False)
+    square, volume = terms.points.integral((rough * rough).sum(1), np.ones(len(rough)))
+    return float(np.sqrt(terms.layout.getSize() * volume / square) / 8)
+
+
+def shift_of(terms: Terms) -> float:
+    """Fit the multiple of `mass` in this stage, which a TS does not tell its SNES."""
+    x, free, base = terms.boundary, ~terms.fixed, terms.remainder(terms.boundary)
+    size = _FIRST_SIZE * terms.points.ranks.comm.allreduce(abs(x).max(initial=0), op=max)
+    for number in range(_MOST_PROBES):
+        change = (size or _SIZE_AT_REST) * _GROWTH**number * noise(terms.layout) * free
+        rise = terms.remainder(x + change) - base - terms.others_times(x, change)
+        inertia = times(terms.inputs.mass, change) * free
+        along, square, level = terms.points.ranks.total(
+            rise @ inertia, inertia @ inertia, base @ base
+        )
+        if along**2 > _SEEN**2 * level * square:
+            return float(along / square)
+    return 0.0
+
+
+def traits_of(terms: Terms, lifted: Mask) -> Traits:
+    """Classify the other terms by their action on rough vectors."""
+    if not (terms.inputs.other is None or isinstance(terms.inputs.other, PETSc.Mat)):
+        return Traits()
+    rough, free = noise(terms.layout), ~terms.fixed
+    a, b, z = rough * (lifted & free), rough**2 * (lifted & free), rough * (~lifted & free)
+    pairs = (a, b), (b, a), (a, a), (z, z)
+    ab, ba, aa, zz = terms.points.ranks.total(
+        *(left @ terms.others_times(terms.boundary, right) for left, right in pairs)
+    )
+    symmetric = not zz and abs(ab - ba) <= _SYMMETRY * (abs(aa) + abs(ab))
+    return Traits(linear=True, symmetric=symmetric, pure=symmetric and not aa)
+
+
+def verify(terms: Terms, traits: Traits, law: object, x: Array, f: Array) -> None:
+    """Disturb x, and compare the change in the user's residual with the predicted one."""
+    ranks, free = terms.points.ranks, ~terms.fixed
+    rough = noise(terms.layout) * free
+    own = ranks.norm(terms.strain(x).ravel())
+    change = rough * (own and _DISTURBANCE * own / ranks.norm(terms.strain(rough, False).ravel()))
+    actual = evaluate(terms.snes, terms.layout, x + change) - f
+    predicted = terms.viscous_force(x + change) - terms.viscous_force(x)
+    predicted += terms.others_times(x, change)
+    error, size, scale = (ranks.norm(v[free]) for v in (actual - predicted, actual, f))
+    if error > (_AGREEMENT if traits.linear else _NONLINEAR_AGREEMENT) * size + _ROUND_OFF * scale:
+        raise AuxFlowError(
+            f"The attached operator disagrees with the residual, by {np.divide(error, size):.1e} "
+            f"of its change. Check strain, weights, the law ({law}), the dirichlet rows, and "
+            "that other (or mass, in a TS) holds every further term that depends on x."
+        )

@@ -1,0 +1,92 @@
+"""The terms of a residual that the user has described by matrices, acting on arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...numerics import EPS, Array, Mask
+from ...numerics.points import Points
+from ...runtime import as_vec, raise_together
+from ..callbacks import evaluate
+from .inputs import Inputs, square_fault
+
+_NUDGE, _NUDGE_FROM_ZERO = 1e-12, 1e-100
+"""Moves x off rest by more than its round-off, and by less than any tolerance."""
+_LOST = 45000 * EPS
+"""Below this share of a viscous force, what is left of the residual is that force's round-off."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """F(x) = Dᵀ diag(w mu(|g|²)) g + other terms, with g = D x + offset.
+
+    The other terms are never evaluated on their own: they are what the user's residual has
+    beyond the viscous one. Only their derivative has to be given.
+    """
+
+    snes: PETSc.SNES
+    layout: PETSc.Vec
+    inputs: Inputs
+    components: int
+    points: Points
+    fixed: Mask
+    boundary: Array
+    """An x that has the Dirichlet values."""
+    shift: float = 0.0
+    """The multiple of `mass` in this stage of a TS."""
+
+    def strain(self, x: Array, offset: bool = True) -> Array:
+        """Return g, with a row for each point."""
+        g = times(self.inputs.strain, x)
+        if offset and self.inputs.offset is not None:
+            g += self.inputs.offset.array_r
+        return g.reshape(-1, self.components)
+
+    def divergence(self, flux: Array) -> Array:
+        """Return Dᵀ flux."""
+        return times(self.inputs.strain, flux.ravel(), transpose=True)
+
+    def viscous_force(self, x: Array) -> Array:
+        """Return the viscous term."""
+        g, points = self.strain(x), self.points
+        return self.divergence((points.weights * points.law.mu((g * g).sum(1)))[:, None] * g)
+
+    def remainder(self, x: Array) -> Array:
+        """Return the other terms. Codes differ in whether they read boundary values from x."""
+        x = np.where(self.fixed, self.boundary, x)
+        residual = evaluate(self.snes, self.layout, x)
+        if self.points.ranks.any(~np.isfinite(residual[~self.fixed])):  # the law is 0/0 at rest
+            x = x + noise(self.layout) * ~self.fixed * (_NUDGE * abs(x) + _NUDGE_FROM_ZERO)
+            residual = evaluate(self.snes, self.layout, x)
+        viscous = self.viscous_force(x)
+        lost = (abs(residual - viscous) < _LOST * abs(viscous)) | ~np.isfinite(viscous)
+        return np.where(lost | self.fixed, 0, residual - viscous)
+
+    def others(self, x: Array) -> list[tuple[float, PETSc.Mat]]:
+        """Return the derivative of the other terms at x, as multiples of matrices."""
+        other, mass = self.inputs.other, self.inputs.mass
+        if other is not None and not isinstance(other, PETSc.Mat):
+            with as_vec(self.layout, x) as state:
+                other = other(state)
+            raise_together(self.layout.comm, square_fault("other", other, self.layout))
+        return [(a, part) for a, part in ((1.0, other), (self.shift, mass)) if part is not None]
+
+    def others_times(self, x: Array, v: Array) -> Array:
+        """Apply that derivative."""
+        return sum((a * times(part, v) for a, part in self.others(x)), np.zeros_like(v))
+
+
+def times(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
+    """Multiply an array by a matrix."""
+    x, y = matrix.createVecs()[:: -1 if transpose else 1]
+    x.array_w[:] = values
+    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    result = y.array_r.copy()
+    x.destroy(), y.destroy()
+    return result
+
+
+def noise(like: PETSc.Vec | PETSc.Mat) -> Array:
+    """Return rough values in (-1, 1) that depend on the global row alone."""
+    return np.sin(43758.5453 * np.sin(12.9898 * (1 + np.arange(*like.getOwnershipRange()))))

@@ -1,0 +1,164 @@
+"""The tangent of the secant scheme: steps 1 to 3 of docs/method.md, on arrays of point values.
+
+With T(t) = mu(t²) t and t = |Du|, the auxiliary variable is the squared strain rate that
+would carry the last equilibrium flux: T(√c) = s. The slope along Du is the chord of T
+between t and √c. So S is positive definite, and becomes Newton's Jacobian as c → |Du|².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..frontends.protocol import Linearisation, State
+from ..numerics import EPS, FASTEST, NOT_ZERO, SLOWEST, Array, Mask
+from ..numerics.invert import TOLERANCE, strain_rate_for
+from ..numerics.pointlaw import PointLaw
+from .state import Flux
+
+_RESTING = 1e-30
+"""Below this share of the mean strain rate, about ε², the direction of Du means nothing."""
+_FLAT = 1e-9
+"""A law whose index t T'/T is this near 1 is clipped there, or Newtonian."""
+_FAR = 1e20
+"""A clipped law is judged by its values at this multiple and this fraction of the typical c."""
+_LEAST_FLUX = 45 * EPS
+"""A flux below this share of the mean is round-off."""
+_EXACT = 450 * EPS
+"""The relative round-off of a law, which takes a few dozen operations."""
+_NO_GUIDE = 14
+"""Where the flux is e¹⁴, a million, times the stress, t is no starting value for √c."""
+_SHORTEST_CHORD = 1e-6
+"""Over a smaller share of t, a chord loses more to cancellation than it differs from T'."""
+_SOFTEST = 1e-8
+"""The least slope as a share of m. At √ε, a plastic point leaves S half of its digits."""
+
+
+class Response(NamedTuple):
+    """What the law does at the iterate's strain rates."""
+
+    q: Array
+    t: Array
+    mu: Array
+    stress: Array
+    """T(t)"""
+    steepness: Array
+    """t T'(t) / T(t), which is p - 1 for a power law."""
+    slope: Array
+    """T'(t)"""
+    resting: Mask
+    thinning: Mask
+
+
+class Auxiliary(NamedTuple):
+    """The point of the law that carries the flux."""
+
+    t: Array
+    """√c, with the sign of s."""
+    mu: Array
+
+
+class Tangent(NamedTuple):
+    """The coefficients of the complement."""
+
+    m: Array
+    k: Array
+    taken_at: Array
+    """m = mu(taken_at)"""
+
+
+class Secants(NamedTuple):
+    """All that a step needs."""
+
+    linearisation: Linearisation
+    mu: Array
+    """mu(q), or zero at rest."""
+    c: Array
+
+
+def linearise(at: State, flux: Flux | None) -> Secants:
+    """Do steps 1 to 3, piece by piece. Without a flux, c = q and the tangent is Newton's."""
+    mu, growth = at.points.law.mu_and_growth(at.q)
+    typical, floor = term_scales(at, mu, flux)
+    m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
+    for term, part, law in at.points.law.pieces():
+        here = response(law, at.q[part], mu[part], growth[part], typical[term])
+        s = carried_stress(here, flux and Flux(flux.norm[part], flux.power[part]), floor[term])
+        there = auxiliary(law, here, s, typical[term])
+        m[part], k[part], taken_at[part] = tangent(here, there)
+        c[part] = there.t * there.t
+    mu[at.q == 0] = 0
+    return Secants(Linearisation(at, m, k, taken_at), mu, c)
+
+
+def carried_stress(here: Response, flux: Flux | None, floor: float) -> Array:
+    """Step 1. s = σ:Du / t where the law thins, and s = √(|σ|² + floor²) where it thickens."""
+    norm, along = (here.stress, here.stress) if flux is None else (flux.norm, flux.power / here.t)
+    return np.where(here.thinning, along, np.hypot(norm, floor))
+
+
+def auxiliary(law: PointLaw, here: Response, s: Array, typical: float) -> Auxiliary:
+    """Step 2. Solve T(√c) = s."""
+    size, t = np.maximum(abs(s), NOT_ZERO), here.t
+    # One Newton step in logarithms inverts a power law, and any law near the solution.
+    miss = np.log(size / here.stress)
+    t_c = np.clip(t * np.exp(miss / here.steepness), SLOWEST, FASTEST)
+    mu_c = law.mu(t_c * t_c)
+    inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + _EXACT
+    if (hard := np.flatnonzero(~inverted)).size:
+        guess = np.where(miss[hard] < _NO_GUIDE, t[hard], np.maximum(t[hard], typical))
+        t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
+        # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
+        far = abs(t_c[hard] - t[hard]) > TOLERANCE * t[hard]
+        mu_c[hard] = np.where(far, size[hard] / t_c[hard], law.mu(t_c[hard] ** 2, hard))
+    return Auxiliary(np.copysign(t_c, s), mu_c)
+
+
+def tangent(here: Response, there: Auxiliary) -> Tangent:
+    """Step 3. m = mu(q), or mu(c) if that stiffens; m + k q = (T(t) - T(√c)) / (t - √c)."""
+    t = here.t
+    stiffer = here.resting | (~here.thinning & (there.mu > here.mu))
+    m = np.where(stiffer, there.mu, here.mu)
+    chord = (here.stress - there.mu * there.t) / (t - there.t)
+    slope = np.where(abs(t - there.t) > _SHORTEST_CHORD * t, chord, here.slope)
+    k = np.where(here.resting, 0, (np.fmax(slope, _SOFTEST * m) - m) / (t * t))
+    return Tangent(m, k, np.where(stiffer, there.t * there.t, here.q))
+
+
+def response(law: PointLaw, q: Array, mu: Array, growth: Array, typical: float) -> Response:
+    """Tell, from mu and c mu'(c), where the law thins and where the material rests."""
+    t, index = np.maximum(np.sqrt(q), SLOWEST), 1 + 2 * growth / mu
+    resting, thinning = t <= max(_RESTING * typical, SLOWEST), index < 1
+    if (flat := np.flatnonzero(~(abs(index - 1) > _FLAT))).size:
+        c = np.full(flat.size, typical**2)
+        thinning[flat] = law.mu(_FAR * c, flat) < law.mu(c / _FAR, flat)
+    return Response(q, t, mu, mu * t, index, mu + 2 * growth, resting, thinning & ~resting)
+
+
+class TermScales(NamedTuple):
+    """Two means for each term."""
+
+    rate: Array
+    floor: Array
+    """Half the mean error of the flux.
+
+    A thickening law is very soft where the flux is small. If it is only small by the error left
+    in it, the point overshoots and holds back the step of all. Keeping the flux above this floor
+    makes the number of steps independent of the mesh.
+    """
+
+
+def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
+    """Average t, and the error |σ - mu Du|² / (|σ| + |mu Du|), which vanishes quadratically."""
+    sums = np.zeros((len(at.points.law.slices), 4))
+    for term, part, _ in at.points.law.pieces():
+        t, w = np.sqrt(at.q[part]), at.points.weights[part]
+        norm = stress = np.where(t > 0, mu[part] * t, 0)
+        error = np.zeros_like(t)
+        if flux is not None:
+            norm, along = flux.norm[part], flux.power[part] / (t + NOT_ZERO)
+            total, excess = norm + stress + NOT_ZERO, norm - stress
+            error = abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
+        sums[term] += w.sum(), w @ t, w @ norm, w @ error
+    volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
+    rate, size, error = (total / volume for total in totals)
+    return TermScales(rate, np.fmin(error, size) / 2 + _LEAST_FLUX * size)

@@ -1,0 +1,148 @@
+"""Energies, distances and the duality gap. Nothing here runs unless it is asked for."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from ..frontends.protocol import Problem, State
+from ..numerics import NOT_ZERO, SLOWEST, TINY, Array, Index
+from ..numerics.integrate import integrate
+from ..numerics.invert import strain_rate_for
+from ..runtime import event
+from ..traits import Traits
+from .state import Iterate
+
+_GAP_ACCURACY, _LEAST_GAP = 1e-8, 1e-15
+"""The gap is integrated to the first share of itself, or the second, ε, of the dissipation."""
+_ROOT_ACCURACY = 1e-7
+"""An error in √c enters the gap squared, and so stays near ε."""
+_MOVING = 1e-20
+"""Below this share of the mean q, a law such as (1 - exp(-t))/t may be all cancellation."""
+_FALLING = 1e-4
+"""A slope of the stress within this share of mu of zero is a plateau, not a fall."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """The diagnostics of one iterate. What does not exist for a problem is None."""
+
+    iteration: int
+    residual: float
+    """The norm of the user's residual."""
+    dt: float | None = None
+    """The time step that will be tried next."""
+    damping: float | None = None
+    """The λ of the last step; 0 if it was rejected."""
+    energy: float | None = None
+    """E(u)."""
+    auxiliary_energy: float | None = None
+    """∫ Φ(c) + ½ mu(c) (|Du|² - c) and the other terms: above E if the law thins, else below."""
+    d: float | None = None
+    """The paper's distance from c to the reference's |Du|², or else to the iterate's."""
+    d_h: float | None = None
+    """½ ∫ |mu'(c)| (c - |Du|²)², a squared distance."""
+    error: float | None = None
+    """The quasi-norm distance ‖V(Du) - V(Du*)‖ to the reference, with V(g) = √mu(|g|²) g."""
+    gap: float | None = None
+    """An upper bound on E(u) - min E."""
+
+    def __str__(self) -> str:
+        digits = {"energy": 12, "auxiliary_energy": 12}
+        values = ((field.name, getattr(self, field.name)) for field in fields(self)[2:])
+        shown = (f"{k} {v:.{digits.get(k, 3)}e}" for k, v in values if v is not None)
+        return f"{self.iteration:3d} AuxFlow {', '.join(shown)}"
+
+
+def record(
+    problem: Problem, iterate: Iterate, iteration: int, dt: float | None, reference: Array | None
+) -> Record:
+    """Evaluate every diagnostic at an iterate."""
+    points, law, q, c = iterate.points, iterate.points.law, iterate.q, np.maximum(iterate.c, TINY)
+    damping = iterate.damping if iterate.flux is not None else None
+    if not law.slices:
+        return Record(iteration, iterate.fnorm, dt, damping)
+
+    def metric(s: Array, at: Index) -> Array:
+        return np.sqrt(abs(law.mu_and_growth(s, at)[1]) / 2) / np.sqrt(np.maximum(s, TINY))
+
+    with event("AuxFlowDiagnose"):
+        energy = auxiliary = error = None
+        mu, growth = law.mu_and_growth(c)
+        if problem.traits.symmetric:
+            stored, excess = points.integral(
+                integrate(law.mu, np.zeros_like(q), q) / 2,
+                integrate(lambda s, at: law.mu(s, at) - mu[at], q, c) / 2,
+            )
+            energy = float(stored + problem.other_energy(iterate.x))
+            auxiliary = float(energy + excess)
+        target = q
+        if reference is not None:
+            target = problem.measure(reference)[0].q
+            error = _quasi_norm(problem, iterate, reference, target)
+        square, d_h = points.integral(
+            integrate(metric, c, target) ** 2, abs(growth) * (c - q) * (1 - q / c) / 2
+        )
+        gap = duality_gap(iterate, problem.traits)
+    distances = float(np.sqrt(square)), float(d_h), error, gap.gap if gap else None
+    return Record(iteration, iterate.fnorm, dt, damping, energy, auxiliary, *distances)
+
+
+def _quasi_norm(problem: Problem, at: State, reference: Array, target: Array) -> float:
+    """Return ‖V* - V‖, where V* - V = (√mu* - √mu) g + √mu* e."""
+    q, b, r = problem.measure(at.x, reference - at.x)[1]
+    here, there = np.sqrt(at.points.law.mu(q)), np.sqrt(at.points.law.mu(target))
+    # The first form does not cancel near the solution, nor the second where that is near rest.
+    near = (there - here) ** 2 * q + 2 * (there - here) * there * b + there**2 * r
+    overlap = np.clip(q + b, -np.sqrt(q * target), np.sqrt(q * target))
+    far = here**2 * q + there**2 * target - 2 * here * there * overlap
+    return float(np.sqrt(abs(at.points.integral(np.where(target > q / 4, near, far))[0])))
+
+
+class Gap(NamedTuple):
+    """A bound on the energy's error, and the energy to compare it with."""
+
+    gap: float
+    dissipation: float
+
+
+def duality_gap(iterate: Iterate, traits: Traits) -> Gap | None:
+    """Return ∫ φ(|Du|) + φ*(|σ|) - σ:Du and the dissipation ∫ σ:Du, if the first is a bound.
+
+    That needs a monotone law, a linear load, linear constraints and a flux σ in equilibrium.
+    """
+    points, law, flux = iterate.points, iterate.points.law, iterate.flux
+    if flux is None or not traits.pure or law_fault(iterate):
+        return None
+    t, s = np.sqrt(iterate.q), np.maximum(flux.norm, NOT_ZERO)
+    t_c = strain_rate_for(law, s, np.maximum(t, SLOWEST), tolerance=_ROOT_ACCURACY)
+    # φ(t) + φ*(s) - s t is the integral of T - s from t_c to t.
+    power, volume = points.integral(flux.power, np.ones_like(t))
+    bulge = integrate(
+        lambda c, at: (law.mu(c, at) - s[at] / np.sqrt(np.maximum(c, TINY))) / 2,
+        t_c**2,
+        iterate.q,
+        rtol=_GAP_ACCURACY,
+        atol=_LEAST_GAP * abs(power) / volume,
+    )
+    (gap,) = points.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
+    return Gap(float(gap), float(power))
+
+
+def law_fault(at: State) -> str | None:
+    """Name what is wrong with the law at a state's strain rates, if anything is."""
+    points = at.points
+    mu, growth = points.law.mu_and_growth(at.q)
+    moving = at.q > _MOVING * points.spread(points.means(at.q))
+    negative, falling = points.ranks.total(
+        np.count_nonzero(moving & (mu < 0)),
+        np.count_nonzero(moving & (mu + 2 * growth < -_FALLING * mu)),
+    )
+    if negative:
+        return f"the law is not monotone: the viscosity is negative at {negative:.0f} points"
+    if falling:
+        return (
+            "the law is not monotone: the stress falls as the strain rate grows "
+            f"at {falling:.0f} points"
+        )
+    return None

@@ -1,0 +1,38 @@
+"""Backward Euler: the pseudo-transient step, repeated until the implicit system is solved."""
+
+from dataclasses import replace
+from functools import partial
+
+from ...numerics import Array
+from ..search import energy_change, search
+from ..state import Iterate
+from .transient import Residuals, Transient
+
+_MOST_SOLVES = 100
+"""A step is a convex problem, so one that needs more is too long."""
+_SEARCH_TOLERANCE = 0.3
+"""As in the secant scheme: near the step's solution, λ = 1 passes at once."""
+_SOLVED = 1e-12
+"""The energy of the last update, as a share. Newton's error is the square of that update."""
+
+
+class BackwardEuler(Transient):
+    """With c = (1-α)c_n + αq(u) eliminated, a step is a convex problem in u, and c > 0."""
+
+    def advance(self, iterate: Iterate, alpha: float, c_half: Array) -> Iterate | None:
+        flow, memory = self.flow, (1 - alpha) * iterate.c
+        inner, first, rise = iterate, 0.0, 0.0
+        for _ in range(_MOST_SOLVES):
+            step = self.newton_step(inner, alpha, memory + alpha * inner.q)
+            first = first or flow.ranks.norm(step.residual)
+            damping = search(step, _SEARCH_TOLERANCE, lambda q, part: memory[part] + alpha * q)
+            rise += energy_change(step, damping) if self.adapt else 0.0
+            inner = flow.advance(step, iterate.c, damping, others=1.0)
+            change, size = inner.points.integral(step.m0 * step.strain.r, step.m0 * step.strain.q)
+            if change <= _SOLVED * size:
+                c = memory + alpha * inner.q
+                before = Residuals(self.auxiliary_norm(iterate, iterate.q - c_half), first)
+                after = Residuals(self.auxiliary_norm(inner, inner.q - c), 0.0)
+                taken = self.judge(inner.fnorm, before, after, partial(float, rise))
+                return replace(inner, c=c) if taken else None
+        return None

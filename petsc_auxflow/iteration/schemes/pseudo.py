@@ -1,0 +1,52 @@
+"""Pseudo-transient continuation: one Newton step on the backward Euler system."""
+
+import numpy as np
+
+from ...numerics import Array
+from ..search import energy_change
+from ..state import Iterate
+from .transient import Residuals, Transient, steepness
+
+_SETTLED = 1e-10
+"""After a step below this share of x, the residuals are round-off and cannot be compared."""
+_HALVINGS, _HALVINGS_OF_A_FIXED_STEP = 3, 11
+"""The paper's number; and more where a rejection would end the solve."""
+
+
+class Pseudo(Transient):
+    """Backtracks until c stays positive and the backward Euler residual falls."""
+
+    adapts_by_default = True
+
+    def advance(self, iterate: Iterate, alpha: float, c_half: Array) -> Iterate | None:
+        flow, norm = self.flow, self.flow.ranks.norm
+        step = self.newton_step(iterate, alpha, c_half)
+        first, settled = norm(step.residual), step.norm <= _SETTLED * norm(iterate.x)
+        thinning = self.adapt and steepness(iterate, c_half) < 1
+        for halvings in range(1 + (_HALVINGS if self.adapt else _HALVINGS_OF_A_FIXED_STEP)):
+            damping = 0.5**halvings
+            c = c_half + damping * alpha * 2 * step.strain.b
+            if settled or thinning:
+                # Backward Euler's own c is never below (1-α)c_n. In a plug, a few points
+                # always fall to zero, and backtracking for them would hold back all others.
+                c = np.where(c > 0, c, (1 - alpha) * iterate.c)
+            if flow.ranks.any(~(c > 0)):
+                continue
+            x = iterate.x + damping * step.d
+            forces = norm(flow.frozen_residual(iterate, iterate.points.law.mu(c), x))
+            # What the linearisation of q leaves of (c - c_n)/τ + c - q.
+            auxiliary = self.auxiliary_norm(iterate, damping**2 * step.strain.r)
+            if settled or np.hypot(forces, auxiliary) < first:
+                break
+        else:
+            return None
+        before = Residuals(self.auxiliary_norm(iterate, iterate.q - c_half), first)
+        after = Residuals(self.auxiliary_norm(iterate, step.q_along(damping) - c), forces)
+        assert self.dt is not None
+        dt = self.dt
+        if not self.judge(iterate.fnorm, before, after, lambda: energy_change(step, damping)):
+            return None
+        if thinning and damping < 1:
+            # For a thinning law, the paper's rule would lengthen a damped step, and then crawl.
+            self.dt = min(self.dt, dt * damping**2)
+        return flow.advance(step, c, damping)

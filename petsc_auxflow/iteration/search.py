@@ -1,0 +1,135 @@
+"""A line search on the energy that needs no assembly, since q is a quadratic in λ."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import Diverged
+from ..numerics import EPS, Array
+from ..numerics.integrate import integrate
+from ..runtime import event
+from .state import Step
+
+_ROUND_OFF_ENERGY = (450 * EPS) ** 2
+"""A step with less than this share of the dissipation has slopes that are only noise."""
+_LONGEST = 1e120
+"""λ and 1/λ stay below this, so that λ² e:e is a float."""
+_MOST_TRIALS = 100
+"""Enough to cross that range in leaps of 2⁶⁴, and then to bisect."""
+_NARROWEST = 1e-6
+"""A bracket of this relative width holds a kink of the slope, and no better λ."""
+_LEAST_SHARE = 0.1
+"""An interpolated trial cuts at least this much off the bracket, so that it always shrinks."""
+_FALLEN, _STILL_RISING = 0.9, 1.001
+"""At the longest λ, a slope below the first share of its peak has fallen, and one that has not
+gained the second factor in its last leap has saturated. Both are far beyond round-off."""
+
+
+class _Trial(NamedTuple):
+    damping: float
+    rise: float
+    """The slope's rise from λ = 0, over the rise that the minimum needs."""
+
+
+def search(
+    step: Step,
+    tolerance: float,
+    c_of: Callable[[Array, slice], Array] = lambda q, part: q,
+    longest: float = math.inf,
+) -> float:
+    """Return a λ at which the energy's slope has fallen to `tolerance` of its first value.
+
+    The slope is F(u + λδu)·δu with multipliers at their new values and the terms that are not
+    lifted linearised. Its rise from λ = 0 is close to a power of λ, so the search
+    interpolates in logarithms; it can grow or shrink λ by many decades in a few trials.
+    `c_of` gives the argument of the law, if that is not q itself.
+    """
+    (q, b, r), m, k = step.strain, step.linearisation.m, step.linearisation.k
+    points = step.origin.points
+    w, total = points.weights, points.ranks.total
+
+    def viscous_rise(damping: float) -> float:
+        rise = 0.0
+        for _, part, law in points.law.pieces():
+            mu = law.mu(c_of(step.q_along(damping, part), part))
+            rise += float(w[part] @ ((mu - step.m0[part]) * b[part] + mu * (damping * r[part])))
+        return rise
+
+    with event("AuxFlowSearch"):
+        first, descent, power = total(
+            viscous_rise(1), _dot(w, m, r) + _dot(w, k, b, b), _dot(w, step.m0, q)
+        )
+        descent += step.stiffness
+        if descent <= _ROUND_OFF_ENERGY * power:
+            return 1.0
+        return _root(
+            lambda damping: (total(viscous_rise(damping))[0] + damping * step.stiffness) / descent,
+            _Trial(1.0, (first + step.stiffness) / descent),
+            tolerance,
+            longest,
+        )
+
+
+def _root(rise: Callable[[float], float], now: _Trial, tolerance: float, longest: float) -> float:
+    """Return a λ whose rise is 1, within the tolerance."""
+    low, high, highest = _Trial(0.0, 0.0), _Trial(math.inf, math.inf), 0.0
+    for number in range(_MOST_TRIALS):
+        if abs(now.rise - 1) <= tolerance or (now.rise < 1 and now.damping >= longest):
+            return now.damping
+        if now.damping >= _LONGEST:
+            _refuse_unbounded(now.rise, low.rise, highest)
+        highest = max(highest, now.rise)
+        low, high = (now, high) if now.rise < 1 else (low, now)  # NaN is overflow, and is high
+        narrowest = max(1 / _LONGEST, low.damping * (1 + _NARROWEST))
+        if low.damping >= _LONGEST or high.damping <= narrowest:
+            break
+        damping = min(_between(low, high, number), longest)
+        now = _Trial(damping, rise(damping))
+    if not 0 < low.damping < _LONGEST:
+        raise Diverged("DIVERGED_LINE_SEARCH", "no multiple of the step minimises the energy")
+    return low.damping
+
+
+def _refuse_unbounded(rise: float, previous: float, highest: float) -> None:
+    """Say why the energy still falls at the longest λ."""
+    if rise < _FALLEN * highest:
+        raise Diverged(
+            "DIVERGED_LINE_SEARCH",
+            "the law is not monotone: its stress falls before it can carry the load",
+        )
+    if rise < min(1, _STILL_RISING * previous):
+        raise Diverged(
+            "DIVERGED_LINE_SEARCH",
+            "the energy has no minimum, so the problem has no solution: the load exceeds "
+            "the largest flux that the law can carry, or nothing holds the solution",
+        )
+
+
+def _between(low: _Trial, high: _Trial, number: int) -> float:
+    """Leap by 2, 4, 16 ... 2⁶⁴ until the root is bracketed, and then interpolate."""
+    reach = 2.0 ** (2 ** min(number, 6))
+    if high.damping == math.inf:
+        return low.damping * reach
+    if low.damping == 0:
+        return high.damping / reach
+    share = 1 / 2
+    if low.rise > 0 and high.rise < math.inf:
+        share = -math.log(low.rise) / (math.log(high.rise) - math.log(low.rise))
+        share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    return low.damping * (high.damping / low.damping) ** share
+
+
+def _dot(*factors: Array) -> float:
+    """Sum a product over this rank's points, with no temporary."""
+    return float(np.einsum(",".join("i" * len(factors)) + "->", *factors))
+
+
+def energy_change(step: Step, damping: float) -> float:
+    """Return E(u + λδu) - E(u), by the same model."""
+    (q, b, r), m, k = step.strain, step.linearisation.m, step.linearisation.k
+    points = step.origin.points
+    stored = integrate(points.law.mu, q, step.q_along(damping)) / 2
+    (viscous,) = points.integral(stored - damping * ((step.m0 + k * b) * b + m * r))
+    return viscous + (damping / 2 - 1) * damping * step.stiffness

@@ -1,0 +1,155 @@
+"""The cold start, step by step as in docs/method.md. No step depends on the units."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import Diverged
+from ..frontends.protocol import Linearisation, State
+from ..numerics import EPS, Array
+from .flow import Flow, finite
+from .scales import drive_of, starting_c
+from .search import search
+from .state import Flux, Iterate, Step
+
+_RIGID = 45000 * EPS
+"""A strain below this share of |u| / L is round-off, on a mesh of up to 10⁴ cells across."""
+_MISLEADING = 1e4
+"""A guess whose stress is wrong by this factor costs more steps than a cold start does."""
+_SEARCH_TOLERANCE = 0.01
+"""The first step's length is the solution's scale, so its search is a close one."""
+_OVERSHOOT = 1e3
+"""A first solution that dissipates this many times too much is worth a second solve."""
+_SINGULAR = 1e8
+"""Work and stored energy are equal. Only a zero pivot parts them by 1/√ε."""
+_NO_LOAD = 1e-100
+"""A λ that removes the load's part, and is not the zero that marks a rejected step."""
+
+
+class Start(NamedTuple):
+    """The outcome of the first solve."""
+
+    iterate: Iterate
+    overshot: Step | None
+    """The solve, if the iterate is far too fast, and `scale_load_part` should follow."""
+
+
+def cold_origin(flow: Flow, guess: Iterate) -> State | None:
+    """Step 1. Return the state to start cold from, or None if the guess is worth keeping."""
+    if guess.load is not None:
+        return guess
+    problem, first = flow.problem, guess.points.law.slices[0]
+    w, x, q = guess.points.weights[first], guess.x, guess.q[first]
+    free = problem.lifted & ~problem.fixed
+    moving = q > (_RIGID * abs(x[free]).max(initial=0) / problem.extents[0]) ** 2
+    mu = guess.points.law.mu(guess.q)[first][moving]
+    nonzero, strained, imbalance, power, stress, volume = flow.ranks.total(
+        np.count_nonzero(x[free]),
+        np.count_nonzero(moving),
+        x[free] @ guess.f[free],
+        w[moving] @ (mu * q[moving]),
+        w[moving] @ (mu * np.sqrt(q[moving])),
+        w.sum(),
+    )
+    if not nonzero or not strained:
+        return with_boundary_values(flow, guess)
+    if abs(imbalance) <= power / 2:
+        return None
+    # The guess is far out of balance. It is kept if its flux has about the size of the data's.
+    cleared = problem.measure(np.where(free, 0, with_boundary_values(flow, guess).x))[0]
+    drive = drive_of(flow, cleared)
+    c = starting_c(cleared.points, drive)
+    ratio = stress / volume / cleared.points.means(cleared.points.law.mu(c) * np.sqrt(c))[0]
+    driven = drive.force > 0 or drive.forced.any()
+    return cleared if driven and not 1 / _MISLEADING < ratio < _MISLEADING else None
+
+
+def with_boundary_values(flow: Flow, guess: Iterate) -> State:
+    """Return the guess with its Dirichlet values, which pre_apply_bcs=False leaves out."""
+    defect = flow.problem.boundary_defect(guess.f)
+    if not flow.ranks.any(defect):
+        return guess
+    x = guess.x.copy()
+    x[flow.problem.fixed] -= defect
+    return flow.problem.measure(x)[0]
+
+
+def cold_start(flow: Flow, origin: State, c0: float | None = None) -> Start:
+    """Steps 2 to 4. Estimate a constant c, solve with it, and scale the solution or its flux."""
+    drive = drive_of(flow, origin)
+    c = starting_c(origin.points, drive) if c0 is None else np.full_like(origin.q, c0)
+    step = solve_with(flow, origin, c)
+    if not drive.forced.any():
+        return Start(scale_solution(flow, step), None)
+    iterate = flow.attempt(step, c, 1.0)
+    if not drive.force > 0:
+        return Start(scale_flux(finite(iterate), step.m0), None)
+    if flow.problem.traits.pure and not misfit(iterate, step.m0) < _OVERSHOOT:
+        return Start(iterate, step)
+    return Start(finite(iterate), None)
+
+
+def solve_with(flow: Flow, origin: State, c: Array) -> Step:
+    """Step 3. Solve the linear problem whose viscosity is mu(c)."""
+    m = origin.points.law.mu(c)
+    if flow.ranks.any(~np.isfinite(m)):
+        raise Diverged(
+            "DIVERGED_FUNCTION_NANORINF",
+            "the viscosity is NaN or infinite at the starting strain rate; check the law's data",
+        )
+    linearisation = replace(Linearisation.frozen(origin, m), c=c, cold=True)
+    residual = origin.load
+    if residual is None:
+        residual = flow.problem.frozen_residual(origin.x, linearisation)
+    return flow.solve(linearisation, m, residual)
+
+
+def scale_solution(flow: Flow, step: Step) -> Iterate:
+    """Step 4, under a load alone. Take the multiple λδu that has the least energy."""
+    lifted = flow.problem.lifted
+    work, stored = flow.ranks.total(
+        step.residual[lifted] @ step.d[lifted],
+        step.origin.points.weights @ (step.m0 * step.strain.r),
+    )
+    if abs(work) > _SINGULAR * (stored + step.stiffness):
+        raise Diverged(
+            "DIVERGED_LINEAR_SOLVE",
+            "the problem has no solution: no boundary condition holds the unknown against its load",
+        )
+    return flow.advance(step, step.linearisation.c, search(step, _SEARCH_TOLERANCE), others=1.0)
+
+
+def scale_flux(iterate: Iterate, m: Array) -> Iterate:
+    """Step 4, under boundary values alone. u is right for any constant viscosity, but σ is not."""
+    factor, flux = misfit(iterate, m), iterate.flux
+    if flux is None or not 0 < factor < np.inf:
+        return iterate
+    return replace(iterate, flux=Flux(flux.norm * factor, flux.power * factor))
+
+
+def scale_load_part(flow: Flow, start: Start) -> Iterate:
+    """Step 4, under both. Solve for the part of u that the load drives, and scale that alone."""
+    iterate, first = start
+    assert first is not None
+    load = flow.frozen_residual(iterate, np.zeros_like(iterate.q), np.zeros_like(iterate.x))
+    step = flow.solve(replace(first.linearisation, at=iterate), first.m0, load)
+    unloaded, strain = flow.problem.measure(iterate.x - step.d, step.d)
+    factor = misfit(unloaded, step.m0)
+    step = replace(
+        step,
+        linearisation=replace(step.linearisation, at=unloaded),
+        m0=step.m0 * (factor if factor < np.inf else 1),
+        strain=strain,
+    )
+    try:
+        damping = search(step, _SEARCH_TOLERANCE)
+    except Diverged:  # the boundary values already ask for more strain than the load does
+        damping = _NO_LOAD
+    return flow.advance(step, iterate.c, damping, others=1.0)
+
+
+def misfit(at: State, m: Array) -> float:
+    """Return ∫ mu(q) q / ∫ m q: the true dissipation over that with the viscosity m."""
+    true, assumed = at.points.integral(at.points.law.mu(at.q) * at.q, m * at.q)
+    return true / assumed

@@ -1,0 +1,15 @@
+"""What the terms that are not lifted allow: an exact line search, an energy, a gap."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known of the terms that are not lifted. Each trait implies those above it."""
+
+    linear: bool = False
+    """They are affine in the unknown, and every viscous term has an energy."""
+    symmetric: bool = False
+    """They have an energy too, up to linear constraints."""
+    pure: bool = False
+    """They are only a load and linear constraints."""

@@ -1,0 +1,88 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+
+import numpy as np
+import pytest
+from firedrake import *
+from forms import CATALOGUE, p_laplace, scalar
+from processes import ROOT, python
+from solvers import *
+
+from petsc_auxflow.frontends import front_end_for
+from petsc_auxflow.frontends.firedrake.context import activated
+from petsc_auxflow.frontends.protocol import Linearisation
+from petsc_auxflow.options import Settings
+
+
+def test_reading_ufl_needs_no_finite_element_library():
+    names = [path.stem for path in ROOT.glob("petsc_auxflow/forms/[a-z]*.py")]
+    program = "".join(f"import petsc_auxflow.forms.{name}; " for name in names)
+    loaded = python("-c", program + "import sys; print(*sys.modules)").stdout.split()
+    assert "ufl" in loaded and not {"firedrake", "finat", "petsc4py"} & set(loaded)
+
+
+def test_thresholds_have_names():
+    """A number far from 1 in a function is a threshold, or a datum of a built-in case."""
+    found = [
+        f"{path.name}:{node.lineno}"
+        for path in ROOT.glob("petsc_auxflow/**/*.py")
+        if path.name not in ("cases.py", "meshes.py")
+        for text in [path.read_text()]
+        for function in ast.walk(ast.parse(text))
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant) and isinstance(node.value, float)
+        if "e" in ast.get_source_segment(text, node) or 0 < node.value <= 0.1
+    ]
+    assert not found
+
+
+def test_only_a_step_moves_the_guess():
+    F, u, bc = CATALOGUE["huge_guess"][0]()
+    bc.apply(u)
+    guess, solver = u.dat.data_ro.copy(), make_solver(F, u, bc, {"snes_max_it": 0})
+    assert outcome(solver) == "DIVERGED_MAX_IT" and np.array_equal(u.dat.data_ro, guess)
+
+
+@pytest.mark.parametrize("name", ["shallow_ice_depends_on_the_unknown", "nitsche_boundary"])
+def test_answers_of_a_problem_do_not_depend_on_their_order(name):
+    F, u, bcs = CATALOGUE[name][0]()
+    rng = np.random.default_rng(0)
+    with activated(make_solver(F, u, bcs)) as snes, Function(u).dat.vec as layout:
+        problem, guess = front_end_for(snes, Settings(), None).pose(snes, layout)
+        a, b = (problem.measure(rng.uniform(1, 2, guess.x.size))[0] for _ in range(2))
+        cold = Linearisation(b, b.q, b.q, 3 * b.q, cold=True)
+
+        def matrix(linearisation):
+            with problem.complement(linearisation) as complement:
+                return complement.matrix[:, :]
+
+        questions = [
+            lambda: a.points.law.mu(a.q),
+            lambda: problem.measure(a.x, b.x)[1],
+            lambda: problem.residual(b.x),
+            lambda: problem.frozen_residual(b.x, Linearisation.frozen(a, a.q)),
+            lambda: problem.frozen_residual(a.x, cold),
+            lambda: matrix(Linearisation.frozen(a, a.q)),
+            lambda: matrix(cold),
+        ]
+        answers = [question() for question in questions]
+        for i in rng.integers(len(questions), size=30):
+            assert np.array_equal(questions[i](), answers[i])
+
+
+def test_users_callback_runs_once_for_each_iterate():
+    u, v, bc = scalar()
+    calls = []
+    solver = make_solver((p_laplace(u, v, 4) - v) * dx, u, bc, pre_function_callback=calls.append)
+    assert solves(solver) + 1 <= len(calls) <= solver.snes.getIterationNumber() + 2
+
+
+def test_overshooting_first_solve_is_not_shown_as_an_iterate():
+    F, u, bc = CATALOGUE["steep_law_with_boundary_values_and_load"][0]()
+    solver = make_solver(F, u, bc, {"snes_max_it": 2})
+    solver.snes.setConvergenceHistory()
+    outcome(solver)
+    guess, first, second = solver.snes.getConvergenceHistory()[0]
+    assert first == guess > second
