@@ -11,8 +11,14 @@ class AuxFlowError(ValueError):
 class Diverged(Exception):
     """Ends a solve, on every rank. The plug-ins turn it into a converged reason."""
 
-    def __init__(self, reason: str, cause: str) -> None:
+    def __init__(
+        self, reason: str, cause: str, *, limit: bool = False, proof: bool = False
+    ) -> None:
         super().__init__(cause)
+        self.limit = limit
+        """Whether a limit of the user's was reached, and nothing else went wrong."""
+        self.proof = proof
+        """Whether it shows that a convex energy has no minimum."""
         self.reason = reason
         """The name of a `SNES.ConvergedReason`."""
 

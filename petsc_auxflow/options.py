@@ -102,8 +102,12 @@ class Settings:
     )
     monitor: bool = option(False, flag, "bool", "Print the step, energies, distances and gap.")
     history: bool = option(False, flag, "bool", "Record the same in `history` without printing.")
-    fallback: bool = option(
-        False, flag, "bool", "Use Newton's method where no viscosity is found, instead of failing."
+    fallback: bool | None = option(
+        None,
+        flag,
+        "bool",
+        "Use Newton's method where no viscosity is found. By default, a Firedrake form does and "
+        "says so once, and a plain SNES with nothing attached is an error.",
     )
     balance: bool = option(
         False,

@@ -86,7 +86,7 @@ class Plugin:
         self._front_end = front_end_for(snes, settings, self._front_end)
         problem, guess = self._front_end.pose(snes, x)
         flow = Flow(problem, LinearSolver(problem, snes, x, self._tally))
-        self._accept(problem, flow.evaluate(guess), x)
+        self._accept(problem, flow.first_iterate(guess), x)
         return flow
 
     @property
@@ -123,7 +123,9 @@ class Plugin:
                 indent = "  " * solver.getTabLevel()
                 PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=solver.comm)
 
-    def _explain(self, comm: PETSc.Comm, failure: Diverged) -> None:
-        fault = None if "monotone" in str(failure) else law_fault(self._last)
+    def _explain(self, comm: PETSc.Comm, failure: Diverged, at: Iterate) -> None:
+        fault = None if "monotone" in str(failure) else law_fault(at)
         self.cause = f"{failure}; {fault}" if fault else str(failure)
-        report(comm, f"{type(self).__name__} diverged: {self.cause}.")
+        # A smoother or a nonlinear preconditioner is meant to stop at its limit.
+        if fault or not (failure.limit and failure.reason == "DIVERGED_MAX_IT"):
+            report(comm, f"{type(self).__name__} diverged: {self.cause}.")

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +15,8 @@ from .numerics import Array
 
 SUPPORTED = {"PETSc": (3, 26), "Firedrake": (2026, 10)}
 """The release series that the package is tested with."""
+
+_SAID: set[str] = set()
 
 NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")
 """The kinds that a Mat has a getter and a setter for."""
@@ -58,6 +61,13 @@ def report(comm: PETSc.Comm, message: str) -> None:
     """Write one line to standard error, from the first rank."""
     if comm.rank == 0:
         print(message, file=sys.stderr, flush=True)
+
+
+def say_once(comm: Any, message: str) -> None:
+    """Report a message, unless this process has done so before."""
+    if message not in _SAID:
+        _SAID.add(message)
+        report(comm, message)
 
 
 def raise_together(comm: PETSc.Comm, message: str | None) -> None:

@@ -1,17 +1,21 @@
 """AuxFlow, the nonlinear solver."""
 
 import itertools
+import math
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from .errors import AuxFlowError, Diverged
 from .iteration.flow import Flow, require_finite_guess
-from .iteration.schemes import make_scheme
+from .iteration.schemes import Scheme, make_scheme
 from .iteration.state import Iterate
-from .iteration.verdict import Reason, Verdict
-from .options import Settings
+from .iteration.verdict import Reason, Verdict, failure_for
 from .plugin import Plugin
+
+_DEFAULT_MAX_IT = 50
+"""PETSc's."""
 
 
 class AuxFlow(Plugin):
@@ -29,42 +33,53 @@ class AuxFlow(Plugin):
     _default_scheme = "secant"
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
-        """Solve F(x) = b. Whatever happens, x is left at the last good iterate."""
+        """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
         settings = self._settings_for(snes)
         _refuse_bounds(snes)
         with np.errstate(all="ignore"):
             flow = self._begin(snes, x, settings)
+            scheme = make_scheme(flow, settings, self._last, _steps_for_each_method(snes))
             try:
-                self._run(snes, x, flow, settings)
+                require_finite_guess(self._last)
+                self._run(snes, x, scheme)
             except Diverged as failure:
                 snes.setConvergedReason(getattr(Reason, failure.reason))
-                self._explain(snes.comm, failure)
+                self._explain(snes.comm, failure, self._last)
+                self._accept(flow.problem, scheme.best(self._last, failure), x)
+                snes.setFunctionNorm(self._last.fnorm)
             finally:
                 _show(snes, flow, self._last)
 
-    def _run(self, snes: PETSc.SNES, x: PETSc.Vec, flow: Flow, settings: Settings) -> None:
-        require_finite_guess(self._last)
-        scheme = make_scheme(flow, settings)
-        verdict = Verdict(flow, snes, self._last, settings.gap_rtol)
+    def _run(self, snes: PETSc.SNES, x: PETSc.Vec, scheme: Scheme) -> None:
+        flow = scheme.flow
+        verdict = Verdict(flow, snes, self._last, scheme.settings)
         for iteration in itertools.count():
             iterate = self._last
             snes.setIterationNumber(iteration)
             snes.setFunctionNorm(iterate.fnorm)
-            krylov = snes.getKSP().getIterationNumber() if iteration else 0
-            snes.logConvergenceHistory(iterate.fnorm, krylov)
+            snes.logConvergenceHistory(iterate.fnorm, self._tally.last_iterations)
             _show(snes, flow, iterate)
-            snes.setConvergedReason(verdict.judge(iterate, iteration))
+            snes.setConvergedReason(verdict.judge(iterate, iteration, scheme.limits_itself))
             flow.problem.show(iterate.x)
             snes.monitor(iteration, iterate.fnorm)
             self._diagnose(snes, flow.problem, iteration, scheme.dt)
-            if snes.getConvergedReason():
+            if (reason := snes.getConvergedReason()) > 0:
                 return
+            if reason < 0:
+                raise failure_for(reason, iteration)
             if update := snes.getUpdate():
                 function, args, kwargs = update
                 function(snes, iteration, *args, **kwargs)
                 if flow.ranks.any(x.array_r != iterate.x):
                     iterate = flow.moved_by_hand(iterate, x.array_r.copy())
-            self._accept(flow.problem, scheme.step(iterate), x)
+            iterate = scheme.step(iterate)
+            self._accept(flow.problem, replace(iterate, method=iterate.method or scheme.name), x)
+
+
+def _steps_for_each_method(snes: PETSc.SNES) -> float:
+    """Newton would have had PETSc's default limit to itself. One that the user set is for all."""
+    given = PETSc.Options(snes.getOptionsPrefix()).hasName("snes_max_it")
+    return _DEFAULT_MAX_IT if snes.getTolerances()[3] == _DEFAULT_MAX_IT and not given else math.inf
 
 
 def _show(snes: PETSc.SNES, flow: Flow, iterate: Iterate) -> None:

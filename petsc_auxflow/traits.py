@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Traits:
-    """What is known of the terms that are not lifted. Each trait implies those above it."""
+    """What is known of the terms that are not lifted. Each of the first three implies those above."""
 
     linear: bool = False
     """They are affine in the unknown, and every viscous term has an energy."""
@@ -13,3 +13,5 @@ class Traits:
     """They have an energy too, up to linear constraints."""
     pure: bool = False
     """They are only a load and linear constraints."""
+    weak: bool = False
+    """Some hold the viscosity on facets, as Nitsche's and interior-penalty terms do."""

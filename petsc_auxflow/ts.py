@@ -43,7 +43,7 @@ class AuxFlowTS(Plugin):
                 self._advance(ts, self._scheme)
             except Diverged as failure:
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
-                self._explain(ts.comm, failure)
+                self._explain(ts.comm, failure, self._last)
             if self._scheme:
                 self._scheme.flow.problem.show(self._last.x)
         self._x.copy(ts.getSolution())
@@ -77,7 +77,7 @@ class AuxFlowTS(Plugin):
         flow = self._begin(snes, self._x, settings)
         require_finite_guess(self._last)
         settings = dataclasses.replace(settings, dt=ts.getTimeStep(), adapt=bool(settings.adapt))
-        scheme = make_scheme(flow, settings)
+        scheme = make_scheme(flow, settings, self._last)
         if not isinstance(scheme, Transient) or settings.scheme == "kacanov":
             raise AuxFlowError(
                 f"AuxFlowTS needs a viscosity to lift and -{STEM}scheme beuler, pseudo or split."

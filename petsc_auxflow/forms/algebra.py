@@ -84,7 +84,14 @@ def monomials(expr: Expr, variables: Collection[Expr], marker: Expr = None) -> d
         return total
 
     def whole(node: Expr) -> dict[Monomial, Expr]:
-        return {((), node): ONE} if marked(node) else {((), ONE): node}
+        if not marked(node):
+            return {((), ONE): node}
+        ops = operands(node)
+        if isinstance(node, uc.Product):
+            return multiply(*map(whole, ops))
+        if isinstance(node, uc.Division) and not marked(ops[1]):
+            return multiply(whole(ops[0]), whole(1 / ops[1]))
+        return {((), node): ONE}
 
     def expand(node: Expr) -> dict[Monomial, Expr]:
         if node in rank:
@@ -138,12 +145,12 @@ class Probe:
     """Evaluates rational expressions with a random number for every atom and function call.
 
     Two expressions that agree at such a point agree identically, whatever the data are now or
-    become later. The seed is fixed, so every rank takes the same decisions.
+    become later, except that square tensors not listed in `skew` are taken to be symmetric. The seed is fixed, so every rank takes the same decisions.
     """
 
-    def __init__(self, seed: int, *, true_constants: bool = False) -> None:
+    def __init__(self, seed: int, skew: Collection[Expr], *, true_constants: bool = False) -> None:
         self._random = random.Random(seed)
-        self._true_constants = true_constants
+        self._skew, self._true_constants = skew, true_constants
         self._values: dict[Any, float] = {}
 
     def __call__(self, node: Expr) -> float:
@@ -178,16 +185,15 @@ class Probe:
         if isinstance(source, uc.FacetNormal):
             normal = [self._draw((source, i)) for i in range(source.ufl_shape[0])]
             return normal[component[0]] / math.hypot(*normal)
-        # A tensor of material data is taken to be symmetric.
-        return self._draw(
-            (source, *sorted(component)) if len(component) == 2 and not order else node
-        )
+        square = len(component) == 2 and not order and len(set(source.ufl_shape)) == 1
+        symmetric = square and source not in self._skew
+        return self._draw((source, *sorted(component)) if symmetric else node)
 
 
-def proportional(a: Mapping[Any, Expr], b: Mapping[Any, Expr]) -> bool:
+def proportional(a: Mapping[Any, Expr], b: Mapping[Any, Expr], skew: Collection[Expr]) -> bool:
     """Tell whether two tables of coefficients differ by one common, non-zero factor."""
     keys = list({**a, **b})
-    for probe in (Probe(1), Probe(2)):
+    for probe in (Probe(1, skew), Probe(2, skew)):
         x, y = (np.array([probe(t[k]) if k in t else 0.0 for k in keys]) for t in (a, b))
         if not (x.any() and y.any() and np.isfinite([x, y]).all()):
             return False

@@ -25,14 +25,19 @@ def _bilinear_part(structure: Structure, integrand: Expr) -> dict[tuple[Expr, Ex
     return {(xs[0], xs[1]): value for (xs, _), value in terms.items() if len(xs) == 2}
 
 
+def holds_weak_terms(structure: Structure, integral: Any) -> bool:
+    """Tell whether an integral is over facets, and has a strain rate in it."""
+    return integral.integral_type() != "cell" and structure.holds_strain_rate(integral.integrand())
+
+
 def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
     """Classify the rest of a form."""
     degree, lifted = structure.invariants.degree, lifted_fields(structure)
     if any(degree(integral.integrand()) > 1 for integral in structure.rest) or any(
         degree(term.mu) or not term.variational for term in structure.terms
     ):
-        return Traits()
-    probe = Probe(1)
+        return Traits(weak=any(holds_weak_terms(structure, i) for i in structure.rest))
+    probe = Probe(1, structure.invariants.skew)
     matrix: dict[tuple[Any, Expr, Expr], float] = defaultdict(float)
     for integral in structure.rest:
         region = integral.integral_type(), integral.subdomain_id()

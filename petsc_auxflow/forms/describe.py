@@ -16,14 +16,21 @@ NOTHING_FOUND = (
     "that multiplies a flux such as inner(grad(u), grad(v)), where the invariant q is a "
     "non-negative quadratic form of the unknown or its gradient, such as inner(grad(u), "
     'grad(u)). To name the law by hand, give the solver appctx={"auxflow_invariant": q} or '
-    'appctx={"auxflow_viscosity": mu}. To solve forms like this one by Newton\'s method, pass '
-    "-snes_auxflow_fallback."
+    'appctx={"auxflow_viscosity": mu}. To solve forms like this one by Newton\'s method, leave '
+    "-snes_auxflow_fallback on."
+)
+NO_VISCOSITY = "no viscosity was found"
+FALLING_BACK = (
+    "AuxFlow found no viscosity to lift in a nonlinear form, and solves it by Newton's method. "
+    "-snes_auxflow_fallback true silences this, and false makes it an error."
 )
 
 
 def describe(structure: Structure, degrees: list[Any], guarded: bool) -> list[str]:
     """Return the law and invariant of each lifted term, and a list of the other terms."""
-    lines = []
+    lines = (
+        [] if structure.terms else [f"nothing is lifted ({NO_VISCOSITY}): the steps are Newton's"]
+    )
     for number, (term, degree) in enumerate(zip(structure.terms, degrees, strict=True)):
         lines += [
             f"lifted term {number}, on {_where(term.integral)}, quadrature degree {degree}:",

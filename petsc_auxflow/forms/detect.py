@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import ufl
@@ -14,6 +15,7 @@ from ..errors import AuxFlowError
 from .algebra import ONE, Degree, Monomial, collect, monomials, proportional
 from .evaluate import Program
 from .invariants import Invariant, Invariants, trace
+from .powers import with_squares
 from .scalarise import Expr, atoms, scalarise, substitute
 from .terminals import field_of
 
@@ -31,6 +33,8 @@ class Library:
     """Whether it has a space for the points of an integral."""
     with_explicit_degree: Callable[[Any], Any]
     """Writes into an integral the quadrature degree that it would be given."""
+    skew: frozenset[Expr]
+    """The square tensors of data that are not symmetric."""
 
 
 @dataclass
@@ -57,6 +61,10 @@ class Structure:
     rest: list[Any] = field(default_factory=list)
     """The remaining integrals, scalarised."""
 
+    def holds_strain_rate(self, expr: Expr) -> bool:
+        """Tell whether an expression has an invariant of the gradient in it."""
+        return any(invariant.of_gradient for invariant in self.invariants.within(expr))
+
     def field_of(self, atom: Expr) -> int:
         """Return the number of the field that an atom of the unknown or the test belongs to."""
         return field_of(atom, self.field_sizes)
@@ -65,11 +73,14 @@ class Structure:
 def detect(form: Any, u: Expr, hints: dict[str, Any], library: Library) -> Structure:
     """Analyse a residual. `hints` may name the invariants or the viscosities to be lifted."""
     (v,) = form.arguments()
-    structure = Structure(ufl.Constant(form.ufl_domains()[0]), Invariants(u), library.field_sizes)
+    structure = Structure(
+        ufl.Constant(form.ufl_domains()[0]), Invariants(u, library.skew), library.field_sizes
+    )
     form = expand_derivatives(form)
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=False)
     integrals = list(grouped.integrals())
-    integrands = [scalarise(integral.integrand()) for integral in integrals]
+    degree = structure.invariants.degree
+    integrands = [with_squares(scalarise(integral.integrand()), degree) for integral in integrals]
     named = _named_invariants(structure.invariants, hints)
     for i, integral in enumerate(integrals):
         if not library.can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
@@ -126,6 +137,7 @@ class _Lifter:
 
     def __init__(self, structure: Structure, invariant: Invariant, u: Expr, v: Expr) -> None:
         self._structure, self._invariant = structure, invariant
+        self._proportional = partial(proportional, skew=structure.invariants.skew)
         self._partner = {g: ufl.replace(g, {u: v}) for g in invariant.strains}
         self._tests = set(self._partner.values())
         self._gradient: Flux = {}  # half the derivative of q
@@ -147,15 +159,16 @@ class _Lifter:
             for key, value in flux.items():
                 total[key] = total.get(key, 0) + f * value
         shape = self._gradient
-        if not proportional(total, shape):
+        if not self._proportional(total, shape):
             # Stabilisation can hold the viscosity too; or the flux is not q's derivative.
-            if not any(proportional(flux, shape) for flux in pieces.values()):
+            if not any(self._proportional(flux, shape) for flux in pieces.values()):
                 simple = [f for f in pieces.values() if self._has_known_direction(f)]
-                if not simple:
+                # A part of a flux has no meaning of its own: lift it whole, or not at all.
+                if not simple or not all(self._proportional(f, simple[0]) for f in simple):
                     return None
                 scale = trace(invariant.table) / self._trace(simple[0])
                 shape = {key: scale * value for key, value in simple[0].items()}
-            pieces = {f: flux for f, flux in pieces.items() if proportional(flux, shape)}
+            pieces = {f: flux for f, flux in pieces.items() if self._proportional(flux, shape)}
         mu = sum(f * (self._trace(flux) / self._trace(shape)) for f, flux in pieces.items())
         # A polynomial in |u|² is a smooth reaction term, often not monotone: Newton's business.
         if not Program(mu, c).supported or (not invariant.of_gradient and Degree(c)(mu) < math.inf):
@@ -170,7 +183,9 @@ class _Lifter:
         flux = {
             k: value for k, value in self._pieces(terms).get(ONE, {}).items() if k[1] is not None
         }
-        if not proportional(flux, {k: value for k, value in term.flux.items() if k[1] is not None}):
+        if not self._proportional(
+            flux, {k: value for k, value in term.flux.items() if k[1] is not None}
+        ):
             return integrand
         newtonian = self._trace(flux) / self._trace(term.flux)
         term.mu += newtonian
@@ -203,4 +218,6 @@ class _Lifter:
         """Tell whether the unknown does no more than scale the coefficients of a flux."""
         degree = self._structure.invariants.degree
         unknowns = {a: ONE for value in flux.values() for a in atoms(value) if degree(a)}
-        return proportional(flux, {k: substitute(value, unknowns) for k, value in flux.items()})
+        return self._proportional(
+            flux, {k: substitute(value, unknowns) for k, value in flux.items()}
+        )

@@ -1,7 +1,7 @@
 """Find the non-negative quadratic forms of the unknown in a scalarised expression."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +44,8 @@ def trace(table: Table) -> Expr:
 class Invariants:
     """Recognises invariants of one unknown, however they are scaled, shifted or spelt."""
 
-    def __init__(self, unknown: Expr) -> None:
+    def __init__(self, unknown: Expr, skew: Collection[Expr]) -> None:
+        self.skew = skew
         self.degree = Degree(unknown)
         self.test_degree = Degree(uc.Argument)
         self._found: list[Invariant] = []
@@ -164,13 +165,13 @@ class Invariants:
         self, quadratic: Expr, trusted: bool = False
     ) -> tuple[Invariant, Callable[[Expr], Expr]] | None:
         table = self._table(quadratic)
-        invariant = next((i for i in self._found if proportional(table, i.table)), None)
+        invariant = next((i for i in self._found if proportional(table, i.table, self.skew)), None)
         if invariant is None:
             # Data that only scale the form belong to the law; they may be zero in places.
             data = [n for n in nodes(quadratic) if not self.degree(n) and not is_number(n)]
             bare = substitute(quadratic, {n: ONE for n in data if not isinstance(n, uc.Condition)})
-            expr = bare if proportional(self._table(bare), table) else quadratic
-            if (size := _size(self._table(expr), trusted)) is None:
+            expr = bare if proportional(self._table(bare), table, self.skew) else quadratic
+            if (size := _size(self._table(expr), trusted, self.skew)) is None:
                 return None
             expr = expr / size
             invariant = Invariant(
@@ -188,7 +189,7 @@ def _is_polynomial_in(node: Expr, position: int) -> bool:
     return numerator or isinstance(node, uc.Sum | uc.Product) or bool(whole_exponent(node))
 
 
-def _size(table: Table, trusted: bool) -> float | None:
+def _size(table: Table, trusted: bool, skew: Collection[Expr]) -> float | None:
     """Return the largest coefficient of a square if the form is semidefinite, else None."""
     pairs = {key: value for key, value in table.items() if len(key) == 2}
     index: dict[Any, int] = {}
@@ -197,7 +198,7 @@ def _size(table: Table, trusted: bool) -> float | None:
             index.setdefault(atom, len(index))
     # With fields among the coefficients, definiteness is a property of their values.
     trusted = trusted or not all(is_uniform(a) for value in pairs.values() for a in atoms(value))
-    for probe in (Probe(1, true_constants=True), Probe(1)):
+    for probe in (Probe(1, skew, true_constants=True), Probe(1, skew)):
         matrix = np.zeros((len(index), len(index)))
         for (a, b), value in pairs.items():
             matrix[index[a], index[b]] += probe(value) / 2

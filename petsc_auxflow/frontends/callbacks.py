@@ -11,6 +11,8 @@ from ..runtime import as_vec
 class Callbacks:
     """The part of a `Problem` that needs only the SNES and the layout of its vector."""
 
+    can_lag = True
+
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         self.snes, self.layout = snes, x
         self.ranks = Ranks(x.comm.tompi4py())
@@ -20,6 +22,9 @@ class Callbacks:
 
     def boundary_defect(self, f: Array) -> Array | float:
         return 0.0
+
+    def has_steady_data(self) -> bool:
+        return True
 
     def verify(self, x: Array, f: Array) -> None:
         """By default there is no second description of the residual to disagree with."""

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import AuxFlowError
 from ..numerics import Array
+from ..numerics.fields import Fields, blocked
 from ..numerics.pointlaw import PointLaw
 from ..numerics.points import Points
 from ..runtime import as_vec
@@ -20,7 +21,7 @@ from .protocol import Complement, Linearisation, Problem, State, Strain
 class OpaqueProblem(Callbacks):
     """A `Problem` with no points: the residual and the Jacobian are the user's own."""
 
-    sign = 1.0
+    sign, can_lag = 1.0, False
 
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits) -> None:
         super().__init__(snes, x)
@@ -28,6 +29,7 @@ class OpaqueProblem(Callbacks):
         self.extents: list[float] = []
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
+        self.fields = Fields([blocked(0, x.getLocalSize(), x.getBlockSize())], self.ranks)
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
         none = np.empty(0)
@@ -37,11 +39,14 @@ class OpaqueProblem(Callbacks):
         return self.residual(x)
 
     @contextmanager
-    def complement(self, linearisation: Linearisation) -> Iterator[Complement]:
+    def complement(
+        self, linearisation: Linearisation, assemble: bool = True
+    ) -> Iterator[Complement]:
         self.snes.setUpMatrices()
         A, P, _ = self.snes.getJacobian()
         with as_vec(self.layout, linearisation.at.x) as x:
-            self.snes.computeJacobian(x, A, P)
+            if assemble:
+                self.snes.computeJacobian(x, A, P)
             yield Complement(A, P)
 
     def boundary_defect(self, f: Array) -> Array | float:

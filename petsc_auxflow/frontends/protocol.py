@@ -4,13 +4,14 @@ Vectors cross it as arrays of the entries that a rank owns, and nobody writes to
 """
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..numerics import Array, Mask
+from ..numerics.fields import Fields
 from ..numerics.points import Points, Ranks
 from ..traits import Traits
 
@@ -29,6 +30,10 @@ class State:
 
     def __post_init__(self) -> None:
         self.x.flags.writeable = False
+
+    def floored(self, floor: Array | None) -> "State":
+        """Return the state alone, with another floor under its laws."""
+        return State(self.x, replace(self.points, floor=floor), self.q, load=self.load)
 
 
 class Strain(NamedTuple):
@@ -53,6 +58,10 @@ class Linearisation:
     """Where the law was evaluated: m = mu(c)."""
     cold: bool = False
     """Whether u is no guide yet, so that terms that are not lifted should use c as well."""
+    lagged: bool = False
+    """Whether the other nonlinear factors are lagged as Picard would, and not differentiated."""
+    weak: bool = True
+    """Whether the facet terms that hold a viscosity are present."""
 
     @classmethod
     def frozen(cls, at: State, m: Array) -> "Linearisation":
@@ -85,6 +94,9 @@ class Problem(Protocol):
     """Marks the unknowns of the fields that the invariants depend on."""
     fixed: Mask
     """Marks the unknowns that have Dirichlet values."""
+    fields: Fields
+    can_lag: bool
+    """Whether a complement can be Picard's, and is not always the user's own Jacobian."""
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
         """Return the state x, and the products of its strain with that of d."""
@@ -95,8 +107,13 @@ class Problem(Protocol):
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         """Return the residual with the viscosity m in place of the law."""
 
-    def complement(self, linearisation: Linearisation) -> AbstractContextManager[Complement]:
-        """Assemble the Schur complement, for use within the block."""
+    def complement(
+        self, linearisation: Linearisation, assemble: bool = True
+    ) -> AbstractContextManager[Complement]:
+        """Lend the Schur complement. It need not be assembled if it was the last that was."""
+
+    def has_steady_data(self) -> bool:
+        """Tell whether no callback has changed the problem since it was posed."""
 
     def boundary_defect(self, f: Array) -> Array | float:
         """Return x less its Dirichlet values, on the `fixed` rows, from a residual at x."""

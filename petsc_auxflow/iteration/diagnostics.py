@@ -10,7 +10,6 @@ from ..numerics import NOT_ZERO, SLOWEST, TINY, Array, Index
 from ..numerics.integrate import integrate
 from ..numerics.invert import strain_rate_for
 from ..runtime import event
-from ..traits import Traits
 from .state import Iterate
 
 _GAP_ACCURACY, _LEAST_GAP = 1e-8, 1e-15
@@ -46,12 +45,15 @@ class Record:
     """The quasi-norm distance ‖V(Du) - V(Du*)‖ to the reference, with V(g) = √mu(|g|²) g."""
     gap: float | None = None
     """An upper bound on E(u) - min E."""
+    method: str | None = None
+    """Which method took the last step."""
 
     def __str__(self) -> str:
         digits = {"energy": 12, "auxiliary_energy": 12}
-        values = ((field.name, getattr(self, field.name)) for field in fields(self)[2:])
+        values = ((field.name, getattr(self, field.name)) for field in fields(self)[2:-1])
         shown = (f"{k} {v:.{digits.get(k, 3)}e}" for k, v in values if v is not None)
-        return f"{self.iteration:3d} AuxFlow {', '.join(shown)}"
+        method = [f"method {self.method}"] if self.method else []
+        return f"{self.iteration:3d} AuxFlow {', '.join([*method, *shown])}"
 
 
 def record(
@@ -61,7 +63,7 @@ def record(
     points, law, q, c = iterate.points, iterate.points.law, iterate.q, np.maximum(iterate.c, TINY)
     damping = iterate.damping if iterate.flux is not None else None
     if not law.slices:
-        return Record(iteration, iterate.fnorm, dt, damping)
+        return Record(iteration, iterate.fnorm, dt, damping, method=iterate.method)
 
     def metric(s: Array, at: Index) -> Array:
         return np.sqrt(abs(law.mu_and_growth(s, at)[1]) / 2) / np.sqrt(np.maximum(s, TINY))
@@ -83,9 +85,11 @@ def record(
         square, d_h = points.integral(
             integrate(metric, c, target) ** 2, abs(growth) * (c - q) * (1 - q / c) / 2
         )
-        gap = duality_gap(iterate, problem.traits)
+        gap = duality_gap(iterate, problem)
     distances = float(np.sqrt(square)), float(d_h), error, gap.gap if gap else None
-    return Record(iteration, iterate.fnorm, dt, damping, energy, auxiliary, *distances)
+    return Record(
+        iteration, iterate.fnorm, dt, damping, energy, auxiliary, *distances, iterate.method
+    )
 
 
 def _quasi_norm(problem: Problem, at: State, reference: Array, target: Array) -> float:
@@ -106,13 +110,15 @@ class Gap(NamedTuple):
     dissipation: float
 
 
-def duality_gap(iterate: Iterate, traits: Traits) -> Gap | None:
+def duality_gap(iterate: Iterate, problem: Problem) -> Gap | None:
     """Return ∫ φ(|Du|) + φ*(|σ|) - σ:Du and the dissipation ∫ σ:Du, if the first is a bound.
 
-    That needs a monotone law, a linear load, linear constraints and a flux σ in equilibrium.
+    That needs a monotone law, a flux σ in equilibrium, and other terms that are a convex
+    quadratic, which adds its `slack`, with linear constraints.
     """
     points, law, flux = iterate.points, iterate.points.law, iterate.flux
-    if flux is None or not traits.pure or law_fault(iterate):
+    convex = problem.traits.pure or (problem.traits.symmetric and iterate.slack < np.inf)
+    if flux is None or not convex or law_fault(iterate) or not problem.has_steady_data():
         return None
     t, s = np.sqrt(iterate.q), np.maximum(flux.norm, NOT_ZERO)
     t_c = strain_rate_for(law, s, np.maximum(t, SLOWEST), tolerance=_ROOT_ACCURACY)
@@ -126,7 +132,22 @@ def duality_gap(iterate: Iterate, traits: Traits) -> Gap | None:
         atol=_LEAST_GAP * abs(power) / volume,
     )
     (gap,) = points.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
-    return Gap(float(gap), float(power))
+    return Gap(float(gap + iterate.slack), float(power))
+
+
+def law_misfit(iterate: Iterate) -> float:
+    """Return how far the flux in equilibrium is from the law's, as a share of the dissipation.
+
+    This is the gap's integral, with a rectangle over the area between T and s.
+    """
+    points, flux = iterate.points, iterate.flux
+    assert flux is not None
+    t, s = np.maximum(np.sqrt(iterate.q), SLOWEST), np.maximum(flux.norm, NOT_ZERO)
+    t_c = strain_rate_for(points.law, s, t, tolerance=_ROOT_ACCURACY)
+    stress = points.law.mu(iterate.q) * t
+    area = np.where(stress > 0, abs((stress - s) * (t - t_c)), 0)
+    misfit, power = points.integral(area + np.maximum(s * t - flux.power, 0), stress * t)
+    return float(misfit / power)
 
 
 def law_fault(at: State) -> str | None:

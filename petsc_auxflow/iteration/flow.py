@@ -20,23 +20,27 @@ class Flow:
 
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self.problem, self.ranks = problem, problem.ranks
-        self.solve = linear.solve
+        self.solve, self.back_solve = linear.solve, linear.back_solve
 
-    def evaluate(self, guess: State) -> Iterate:
-        """Return a guess as an iterate, whose residual may not be finite."""
+    def first_iterate(self, guess: State) -> Iterate:
+        """Return the guess as an iterate, whose residual may not be finite."""
         x, points, q = guess.x, guess.points, guess.q
-        f, fnorm = self._or_its_limit(self.problem.residual(x), guess)
+        f, fnorm = self._residual(guess)
         if not np.isfinite(fnorm) and points.law.slices:
             # Where the guess jumps to its boundary values, a steep law may overflow.
-            f = self.frozen_residual(guess, np.fmin(points.law.mu(q), _STIFFEST))
+            f = self.frozen_residual(guess, np.minimum(_limit_of_mu(guess), _STIFFEST))
             fnorm = self.ranks.norm(f)
         moving = self.ranks.any(x, q, self.problem.boundary_defect(f))
         load = f if self.problem.traits.linear and not moving else None
         return Iterate(x, points, q, f, fnorm, c=q, load=load)
 
+    def evaluate(self, x: Array, floor: Array | None) -> Iterate:
+        """Return the iterate at x, with no step behind it."""
+        return self.first_iterate(self.problem.measure(x)[0].floored(floor))
+
     def moved_by_hand(self, iterate: Iterate, x: Array) -> Iterate:
         """Return the iterate at the x that a user's update function has left."""
-        return replace(self.evaluate(self.problem.measure(x)[0]), c=iterate.c, flux=iterate.flux)
+        return replace(self.evaluate(x, iterate.points.floor), c=iterate.c, flux=iterate.flux)
 
     def frozen_residual(self, at: State, m: Array, x: Array | None = None) -> Array:
         """Return the residual with the viscosity m, at a state or at another x."""
@@ -49,14 +53,27 @@ class Flow:
         """
         factor = damping if others is None else np.where(self.problem.lifted, damping, others)
         x = step.origin.x + factor * step.d
-        own = self.problem.residual(x)
+        floor = step.origin.points.floor
+        own = self.problem.residual(x) if floor is None else None  # first: it runs the callbacks
         state, strain = self.problem.measure(x, step.d)
-        f, fnorm = self._or_its_limit(own, state)
+        state = state.floored(floor)
+        f, fnorm = self._residual(state, own)
         with event("AuxFlowPoints"):
+            if not self.problem.traits.linear:
+                step = _with_other_fields(step, state, damping if others is None else others)
             flux = step.flux(damping, strain)
         return Iterate(
-            x, state.points, state.q, f, fnorm, c, flux, damping, step.norm, step.imbalance
+            *(x, state.points, state.q, f, fnorm, c, flux, damping, step.norm),
+            change=max(damping, 1) * self.problem.fields.sizes(step.d),
+            slack=(1 - damping) ** 2 * step.stiffness / 2 if step.stiffness >= 0 else np.inf,
+            imbalance=step.imbalance,
         )
+
+    def with_floor(self, iterate: Iterate, floor: Array | None) -> Iterate:
+        """Return an iterate with another floor under its laws, and the residual that goes with it."""
+        state = iterate.floored(floor)
+        f, fnorm = self._residual(state)
+        return replace(iterate, points=state.points, f=f, fnorm=fnorm)
 
     def advance(
         self, step: Step, c: Array, damping: float = 1.0, others: float | None = None
@@ -64,15 +81,30 @@ class Flow:
         """Return the iterate u + λδu, or fail if its residual is not finite."""
         return finite(self.attempt(step, c, damping, others))
 
-    def _or_its_limit(self, f: Array, at: State) -> tuple[Array, float]:
+    def _residual(self, at: State, own: Array | None = None) -> tuple[Array, float]:
         """Return the user's residual and its norm, or their limit where the law is 0/0 at rest."""
-        norm = self.ranks.norm(f)
-        if not np.isfinite(norm) and at.points.law.slices:
-            m = at.points.law.mu(at.q)
-            m[(at.q == 0) & ~np.isfinite(m)] = 0
-            f = self.frozen_residual(at, m)
-            norm = self.ranks.norm(f)
-        return f, norm
+        if at.points.floor is None:
+            f = self.problem.residual(at.x) if own is None else own
+            if np.isfinite(norm := self.ranks.norm(f)):
+                return f, norm
+        f = self.frozen_residual(at, _limit_of_mu(at))
+        return f, self.ranks.norm(f)
+
+
+def _with_other_fields(step: Step, end: State, damping: float) -> Step:
+    """Add to a step's flux what S has for the law's dependence on a pressure or a temperature."""
+    given = step.linearisation
+    if given.lagged or given.cold:
+        return step
+    change = end.points.law.mu(given.c) - step.origin.points.law.mu(given.c)
+    return replace(step, m0=step.m0 + np.nan_to_num(change) / min(damping, 1))
+
+
+def _limit_of_mu(at: State) -> Array:
+    """Return mu(q), or zero where that is not finite but multiplies no strain."""
+    m = at.points.law.mu(at.q)
+    m[(at.q == 0) & ~np.isfinite(m)] = 0
+    return m
 
 
 def require_finite_guess(guess: Iterate) -> None:

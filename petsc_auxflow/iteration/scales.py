@@ -1,15 +1,20 @@
 """The strain rate that a problem's data lead one to expect, whatever their units."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..frontends.protocol import State
-from ..numerics import FASTEST, SLOWEST, TINY, Array
+from ..frontends.protocol import Linearisation, State
+from ..numerics import EPS, FASTEST, SLOWEST, TINY, Array, Mask
 from ..numerics.invert import strain_rate_for
 from ..numerics.points import Points
 from .flow import Flow
 
+YIELDING = 1e-3
+"""A law whose index t T'/T at rest is below this has a yield stress, within the range of floats."""
+_RIGID = 45000 * EPS
+"""A strain below this share of |u| / L is round-off, on a mesh of up to 10⁴ cells across."""
 _SATURATED = FASTEST**0.25
 """No units make a strain rate this large, so a law that needs more cannot carry the flux."""
 _MARGIN = 10
@@ -33,19 +38,49 @@ class Drive(NamedTuple):
 def drive_of(flow: Flow, origin: State) -> Drive:
     """Measure the data. With z = 1 at the free unknowns, L = |Ω| / ∫|Dz|."""
     problem, points = flow.problem, origin.points
-    free, inviscid = problem.lifted & ~problem.fixed, np.zeros_like(origin.q)
-    rest = np.where(problem.lifted, 0, origin.x)
-    load = (flow.frozen_residual(origin, inviscid, rest) if origin.load is None else origin.load)[
-        free
-    ]
+    free = problem.lifted & ~problem.fixed
+    inviscid = replace(Linearisation.frozen(origin, np.zeros_like(origin.q)), weak=False)
+    rest, load = origin.x, origin.load
+    if load is None:
+        rest = np.where(problem.lifted, problem.fields.levelled(origin.x, free), origin.x)
+        load = problem.frozen_residual(rest, inviscid)
+    # A unit of u, unless an offset would swallow that.
+    unit = max(1, problem.fields.sizes(rest * free).max()) if origin.load is None else 1
     resistance = 0.0
     if problem.traits.linear and not problem.traits.pure:
-        resistance = abs(flow.frozen_residual(origin, inviscid, rest + free)[free] - load).sum()
+        resistance = abs(problem.frozen_residual(rest + unit * free, inviscid) - load)[free].sum()
     volumes = (points.weights[term].sum() for term in points.law.slices)
-    force, resistance, *volume = flow.ranks.total(abs(load).sum(), resistance, *volumes)
+    force, resistance, *volume = flow.ranks.total(abs(load[free]).sum(), resistance, *volumes)
     slope = points.means(np.sqrt(problem.measure(origin.x, free.astype(float))[1].r))
     length = np.minimum(1 / slope, problem.extents)
-    return Drive(force, resistance, np.array(volume), length, points.means(np.sqrt(origin.q)))
+    forced = points.means(np.sqrt(origin.q) * is_strained(flow, origin))
+    if problem.traits.weak:
+        # The terms that impose boundary values are a viscosity times u less those values.
+        viscous = replace(inviscid, c=np.ones_like(origin.q), cold=True, weak=True)
+        pull, more = (problem.frozen_residual(rest + a * unit * free, viscous) for a in (0, 1))
+        pull, more = flow.ranks.total(abs(pull - load)[free].sum(), abs(more - pull)[free].sum())
+        forced = np.fmax(forced, unit * pull / more / length)
+    return Drive(force, resistance / unit, np.array(volume), length, forced)
+
+
+def is_strained(flow: Flow, at: State) -> Mask:
+    """Mark the points whose strain is more than the round-off of a constant or a rigid motion."""
+    problem = flow.problem
+    size = flow.ranks.largest(abs(at.x[problem.lifted & ~problem.fixed]).max(initial=0))
+    return at.q > at.points.spread((_RIGID * size / problem.extents) ** 2)
+
+
+def levelled(flow: Flow, at: State) -> State:
+    """Return the state whose lifted fields are as constant as their boundary values allow."""
+    problem = flow.problem
+    level = problem.fields.levelled(at.x, problem.fixed)
+    return problem.measure(np.where(problem.lifted & ~problem.fixed, level, at.x))[0]
+
+
+def expected_rate(flow: Flow, at: State) -> Array:
+    """Return each term's strain rate as the data alone suggest it."""
+    origin = levelled(flow, at)
+    return origin.points.means(np.sqrt(starting_c(origin.points, drive_of(flow, origin))))
 
 
 def starting_c(points: Points, drive: Drive) -> Array:
@@ -59,16 +94,19 @@ def starting_c(points: Points, drive: Drive) -> Array:
 
 
 def driven_rate(points: Points, drive: Drive) -> Array:
-    """Solve T(t) = |f| L for each term, unless the other terms stop the motion sooner."""
+    """Solve T(t) - T(0+) = |f| L for each term, unless the other terms stop the motion sooner."""
+    mu, growth = points.law.mu_and_growth(np.zeros_like(points.weights))
+    yields = abs(mu + 2 * growth) < YIELDING * mu
     flux = points.spread(drive.force * drive.length / drive.volume)
+    flux += np.where(yields, mu * SLOWEST, 0)
     rate = _mean_rate_for(points, flux)
     if drive.resistance:
         rate = np.minimum(rate, drive.force / drive.resistance / drive.length)
     if np.any(rate > _SATURATED):
-        # The flux is bounded, so the law has a knee, which is the only scale there is.
+        # The flux is bounded, so the law's knee is the only scale there is, if it has one.
         ceiling = points.law.mu(np.full_like(flux, FASTEST)) * np.sqrt(FASTEST)
         rate = np.where(rate > _SATURATED, _mean_rate_for(points, np.fmin(flux, ceiling / 2)), rate)
-    return rate
+    return np.where(rate < np.inf, rate, 0)
 
 
 def _mean_rate_for(points: Points, flux: Array) -> Array:

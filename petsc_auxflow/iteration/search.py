@@ -10,6 +10,7 @@ from ..errors import Diverged
 from ..numerics import EPS, Array
 from ..numerics.integrate import integrate
 from ..runtime import event
+from ..traits import Traits
 from .state import Step
 
 _ROUND_OFF_ENERGY = (450 * EPS) ** 2
@@ -61,15 +62,26 @@ def search(
         first, descent, power = total(
             viscous_rise(1), _dot(w, m, r) + _dot(w, k, b, b), _dot(w, step.m0, q)
         )
-        descent += step.stiffness
+        stiffness = max(step.stiffness, 0)
+        descent += stiffness
         if descent <= _ROUND_OFF_ENERGY * power:
             return 1.0
         return _root(
-            lambda damping: (total(viscous_rise(damping))[0] + damping * step.stiffness) / descent,
-            _Trial(1.0, (first + step.stiffness) / descent),
+            lambda damping: (total(viscous_rise(damping))[0] + damping * stiffness) / descent,
+            _Trial(1.0, (first + stiffness) / descent),
             tolerance,
             longest,
         )
+
+
+def search_or_not(step: Step, tolerance: float, traits: Traits, longest: float = math.inf) -> float:
+    """Search as above. Where there is no energy, it means nothing if that fails: return 1."""
+    try:
+        return search(step, tolerance, longest=longest)
+    except Diverged:
+        if traits.pure or traits.symmetric:
+            raise
+        return 1.0
 
 
 def _root(rise: Callable[[float], float], now: _Trial, tolerance: float, longest: float) -> float:
@@ -104,6 +116,7 @@ def _refuse_unbounded(rise: float, previous: float, highest: float) -> None:
             "DIVERGED_LINE_SEARCH",
             "the energy has no minimum, so the problem has no solution: the load exceeds "
             "the largest flux that the law can carry, or nothing holds the solution",
+            proof=True,
         )
 
 
@@ -132,4 +145,4 @@ def energy_change(step: Step, damping: float) -> float:
     points = step.origin.points
     stored = integrate(points.law.mu, q, step.q_along(damping)) / 2
     (viscous,) = points.integral(stored - damping * ((step.m0 + k * b) * b + m * r))
-    return viscous + (damping / 2 - 1) * damping * step.stiffness
+    return viscous + (damping / 2 - 1) * damping * max(step.stiffness, 0)

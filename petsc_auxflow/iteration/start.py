@@ -7,14 +7,15 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, State
-from ..numerics import EPS, Array
+from ..numerics import EPS, TINY, Array
+from .floor import Floors
 from .flow import Flow, finite
-from .scales import drive_of, starting_c
-from .search import search
+from .scales import drive_of, is_strained, levelled, starting_c
+from .search import search, search_or_not
 from .state import Flux, Iterate, Step
 
-_RIGID = 45000 * EPS
-"""A strain below this share of |u| / L is round-off, on a mesh of up to 10⁴ cells across."""
+_LEVEL = 1e3 * EPS
+"""Values that agree to this share are one constant, less the round-off of their mean."""
 _MISLEADING = 1e4
 """A guess whose stress is wrong by this factor costs more steps than a cold start does."""
 _SEARCH_TOLERANCE = 0.01
@@ -40,29 +41,44 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     if guess.load is not None:
         return guess
     problem, first = flow.problem, guess.points.law.slices[0]
-    w, x, q = guess.points.weights[first], guess.x, guess.q[first]
-    free = problem.lifted & ~problem.fixed
-    moving = q > (_RIGID * abs(x[free]).max(initial=0) / problem.extents[0]) ** 2
+    free, moving = problem.lifted & ~problem.fixed, is_strained(flow, guess)[first]
+    w, q = guess.points.weights[first], guess.q[first][moving]
     mu = guess.points.law.mu(guess.q)[first][moving]
-    nonzero, strained, imbalance, power, stress, volume = flow.ranks.total(
-        np.count_nonzero(x[free]),
+    motion = (guess.x - problem.fields.levelled(guess.x, problem.fixed))[free]
+    shape = (guess.x - problem.fields.levelled(guess.x, free))[free]
+    shaped, strained, imbalance, power, stress, volume = flow.ranks.total(
+        np.count_nonzero(abs(shape) > _LEVEL * abs(guess.x[free])),
         np.count_nonzero(moving),
-        x[free] @ guess.f[free],
-        w[moving] @ (mu * q[moving]),
-        w[moving] @ (mu * np.sqrt(q[moving])),
+        motion @ guess.f[free],
+        w[moving] @ (mu * q),
+        w[moving] @ (mu * np.sqrt(q)),
         w.sum(),
     )
-    if not nonzero or not strained:
+    if not shaped or not strained:
         return with_boundary_values(flow, guess)
-    if abs(imbalance) <= power / 2:
+    if abs(imbalance) <= power / 2 < np.inf:
         return None
     # The guess is far out of balance. It is kept if its flux has about the size of the data's.
-    cleared = problem.measure(np.where(free, 0, with_boundary_values(flow, guess).x))[0]
-    drive = drive_of(flow, cleared)
-    c = starting_c(cleared.points, drive)
-    ratio = stress / volume / cleared.points.means(cleared.points.law.mu(c) * np.sqrt(c))[0]
+    level = levelled(flow, with_boundary_values(flow, guess))
+    drive = drive_of(flow, level)
+    c = starting_c(level.points, drive)
+    ratio = stress / volume / level.points.means(level.points.law.mu(c) * np.sqrt(c))[0]
     driven = drive.force > 0 or drive.forced.any()
-    return cleared if driven and not 1 / _MISLEADING < ratio < _MISLEADING else None
+    return level if not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING else None
+
+
+def is_singular_at_rest(at: State) -> bool:
+    """Tell whether a law vanishes or has no limit at rest, where Newton's method cannot start."""
+    c = np.full(len(at.points.law.slices), TINY)
+    laws = at.points.bare_law.uniformly(c)
+    return at.points.ranks.any(*(~(abs(growth) < _LEVEL * mu) for mu, growth in laws))
+
+
+def linear_start(flow: Flow, origin: State, floors: Floors) -> Iterate:
+    """Start another method as users do: by a solve with a constant viscosity, all else lagged."""
+    if not origin.points.law.slices:
+        return flow.advance(solve_with(flow, origin, origin.q, lagged=True), origin.q)
+    return finite(cold_start(flow, origin, floors=floors, lagged=True).iterate)
 
 
 def with_boundary_values(flow: Flow, guess: Iterate) -> State:
@@ -75,11 +91,20 @@ def with_boundary_values(flow: Flow, guess: Iterate) -> State:
     return flow.problem.measure(x)[0]
 
 
-def cold_start(flow: Flow, origin: State, c0: float | None = None) -> Start:
+def cold_start(
+    flow: Flow,
+    origin: State,
+    c0: float | None = None,
+    floors: Floors | None = None,
+    lagged: bool = False,
+) -> Start:
     """Steps 2 to 4. Estimate a constant c, solve with it, and scale the solution or its flux."""
+    origin = origin.floored(None)
     drive = drive_of(flow, origin)
     c = starting_c(origin.points, drive) if c0 is None else np.full_like(origin.q, c0)
-    step = solve_with(flow, origin, c)
+    if floors:
+        origin = origin.floored(floors.under(origin, origin.points.means(np.sqrt(c))))
+    step = solve_with(flow, origin, c, lagged)
     if not drive.forced.any():
         return Start(scale_solution(flow, step), None)
     iterate = flow.attempt(step, c, 1.0)
@@ -90,7 +115,7 @@ def cold_start(flow: Flow, origin: State, c0: float | None = None) -> Start:
     return Start(finite(iterate), None)
 
 
-def solve_with(flow: Flow, origin: State, c: Array) -> Step:
+def solve_with(flow: Flow, origin: State, c: Array, lagged: bool = False) -> Step:
     """Step 3. Solve the linear problem whose viscosity is mu(c)."""
     m = origin.points.law.mu(c)
     if flow.ranks.any(~np.isfinite(m)):
@@ -98,7 +123,7 @@ def solve_with(flow: Flow, origin: State, c: Array) -> Step:
             "DIVERGED_FUNCTION_NANORINF",
             "the viscosity is NaN or infinite at the starting strain rate; check the law's data",
         )
-    linearisation = replace(Linearisation.frozen(origin, m), c=c, cold=True)
+    linearisation = replace(Linearisation.frozen(origin, m), c=c, cold=True, lagged=lagged)
     residual = origin.load
     if residual is None:
         residual = flow.problem.frozen_residual(origin.x, linearisation)
@@ -107,17 +132,24 @@ def solve_with(flow: Flow, origin: State, c: Array) -> Step:
 
 def scale_solution(flow: Flow, step: Step) -> Iterate:
     """Step 4, under a load alone. Take the multiple λδu that has the least energy."""
-    lifted = flow.problem.lifted
+    problem, origin = flow.problem, step.origin
     work, stored = flow.ranks.total(
-        step.residual[lifted] @ step.d[lifted],
-        step.origin.points.weights @ (step.m0 * step.strain.r),
+        step.residual[problem.lifted] @ step.d[problem.lifted],
+        origin.points.weights @ (step.m0 * step.strain.r),
     )
-    if abs(work) > _SINGULAR * (stored + step.stiffness):
+    if abs(work) > _SINGULAR * (stored + abs(step.stiffness)):
         raise Diverged(
             "DIVERGED_LINEAR_SOLVE",
-            "the problem has no solution: no boundary condition holds the unknown against its load",
+            "the matrix is singular: no boundary condition holds the unknown against its load",
+            proof=True,
         )
-    return flow.advance(step, step.linearisation.c, search(step, _SEARCH_TOLERANCE), others=1.0)
+    searched = step
+    if not problem.traits.linear and flow.ranks.any(~problem.lifted):
+        # The law may depend on a pressure, which only this solve has found.
+        moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].floored(origin.points.floor)
+        searched = replace(step, linearisation=replace(step.linearisation, at=moved))
+    damping = search_or_not(searched, _SEARCH_TOLERANCE, problem.traits)
+    return flow.advance(step, step.linearisation.c, damping, others=1.0)
 
 
 def scale_flux(iterate: Iterate, m: Array) -> Iterate:
@@ -135,6 +167,7 @@ def scale_load_part(flow: Flow, start: Start) -> Iterate:
     load = flow.frozen_residual(iterate, np.zeros_like(iterate.q), np.zeros_like(iterate.x))
     step = flow.solve(replace(first.linearisation, at=iterate), first.m0, load)
     unloaded, strain = flow.problem.measure(iterate.x - step.d, step.d)
+    unloaded = unloaded.floored(iterate.points.floor)
     factor = misfit(unloaded, step.m0)
     step = replace(
         step,

@@ -32,8 +32,14 @@ class Iterate(State):
     damping: float = 0.0
     """The λ of the last step; zero if that step was rejected."""
     step_norm: float = 0.0
+    change: Array | float = math.inf
+    """The size of that step in each field, were it not shortened."""
+    slack: float = 0.0
+    """What the other terms add to the gap, as the flux is in equilibrium with those of u + δu."""
     imbalance: float = math.inf
     """How far an inexact solve left the flux from equilibrium, where that was measured."""
+    method: str | None = None
+    """Which method took that step."""
 
     def unmoved(self) -> "Iterate":
         """Return this iterate as it stands after a rejected step."""
@@ -53,7 +59,7 @@ class Step:
     norm: float
     strain: Strain
     stiffness: float = 0.0
-    """δu·Sδu for the terms that are not lifted."""
+    """δu·Sδu for the terms that are not lifted. It is negative if they are not convex."""
     imbalance: float = math.inf
     """‖S δu + residual‖, for problems that have a duality gap."""
 

@@ -30,6 +30,10 @@ def _shifted(law: Viscosity, offset: int) -> Viscosity:
     return shifted
 
 
+def _raised(law: Viscosity, floor: float) -> Viscosity:
+    return (lambda c, at: law(c + floor, at)) if floor else law
+
+
 class PointLaw:
     """The laws of several terms, over the concatenation of their points."""
 
@@ -53,6 +57,18 @@ class PointLaw:
             result = law(Dual(floored, floored), points)
             mu[part], growth[part] = value_of(result), slope_of(result)
         return mu, growth
+
+    def uniformly(self, c: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield mu and c mu'(c) for each term at its one c. A law of c alone is evaluated once."""
+        for law, term, value in zip(self._laws, self.slices, c, strict=True):
+            one, size = np.full(min(term.stop - term.start, 1), value), term.stop - term.start
+            result = law(Dual(one, one), slice(0, size))
+            yield value_of(result) + 0 * one, slope_of(result) + 0 * one
+
+    def floored(self, floor: Array) -> "PointLaw":
+        """Return the law mu(c + floor), with a floor for each term."""
+        laws = [_raised(law, value) for law, value in zip(self._laws, floor, strict=True)]
+        return PointLaw(laws, [term.stop - term.start for term in self.slices])
 
     def pieces(self) -> Iterator[tuple[int, slice, "PointLaw"]]:
         """Yield the number of a term, some of its points, and the law at those alone.

@@ -1,9 +1,11 @@
 """Sums over the ranks, and over the quadrature points that they hold."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from . import SLOWEST, Array
 from .pointlaw import PointLaw
@@ -17,9 +19,15 @@ class Ranks:
 
     def total(self, *values: Any) -> Array:
         """Sum numbers, in one reduction."""
-        local = np.array(values, dtype=float)
-        result = np.empty_like(local)
-        self.comm.Allreduce(local, result)
+        return self._reduce(values, MPI.SUM)
+
+    def largest(self, *values: Any) -> Array:
+        """Return the maximum of each number, in one reduction."""
+        return self._reduce(values, MPI.MAX)
+
+    def _reduce(self, values: Any, operation: Any) -> Array:
+        result = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
 
     def any(self, *arrays: Any) -> bool:
@@ -30,7 +38,7 @@ class Ranks:
         """Return the 2-norm, also where the squares of the entries overflow or underflow."""
         norm = float(np.sqrt(self.total(v @ v)[0]))
         if norm == np.inf or norm < SLOWEST:
-            largest = self.comm.allreduce(float(abs(v).max(initial=0)), op=max)
+            largest = self.largest(abs(v).max(initial=0))[0]
             if 0 < largest < np.inf:
                 scaled = v / largest
                 return largest * float(np.sqrt(self.total(scaled @ scaled)[0]))
@@ -42,8 +50,15 @@ class Points:
     """The quadrature points of all viscous terms, term after term, with the law at each."""
 
     weights: Array
-    law: PointLaw
+    bare_law: PointLaw
     ranks: Ranks
+    floor: Array | None = None
+    """For each term, what is added to q to keep a law that is singular at rest from it."""
+
+    @cached_property
+    def law(self) -> PointLaw:
+        """The law with its floor."""
+        return self.bare_law if self.floor is None else self.bare_law.floored(self.floor)
 
     def integral(self, *densities: Array) -> Array:
         """Integrate point values over the domain."""
@@ -52,11 +67,12 @@ class Points:
     def means(self, values: Array, weights: Array | None = None) -> Array:
         """Return the weighted mean over each term."""
         w = self.weights if weights is None else self.weights * weights
-        terms = self.law.slices
+        if not (terms := self.law.slices):
+            return np.empty(0)
         sums = self.ranks.total(*(w[s] @ values[s] for s in terms), *(w[s].sum() for s in terms))
         top, bottom = np.split(sums, 2)
         return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
     def spread(self, values: Array) -> Array:
         """Turn one value for each term into one for each point."""
-        return np.repeat(values, [s.stop - s.start for s in self.law.slices])
+        return np.repeat(values, np.array([s.stop - s.start for s in self.law.slices], dtype=int))

@@ -4,16 +4,23 @@ import importlib.metadata
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import firedrake
+import numpy as np
+import ufl
 from firedrake import dmhooks
 from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 from tsfc.driver import preprocess_parameters
 from tsfc.kernel_interface.common import set_quad_rule
+from ufl.algorithms.analysis import extract_type
 
-from ...numerics import Array, Mask
+from ...forms.algebra import NOTHING
+from ...numerics import Array, Index, Mask
+from ...numerics.fields import blocked
+from ...numerics.points import Ranks
 from ...runtime import as_vec, check_version
 from .vectors import load, values_of
 
@@ -32,6 +39,7 @@ class UserContext:
         self.has_plain_rows = dirichlet and context._post_function_callback is None
         """Whether the form and Dirichlet values are all there is to the residual."""
         self._called_at: Array | None = None
+        self._skew: frozenset[Any] = frozenset()
 
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the unknown, and what the user's callback derives from it if that is stale."""
@@ -72,11 +80,53 @@ class UserContext:
             bc.zero(marker)
         return values_of(marker) == 0
 
+    @cached_property
+    def components(self) -> list[list[slice | Index]]:
+        """The owned rows of each component of each field."""
+        space = self.u.function_space()
+        ends = [0, *accumulate(rows.getLocalSize() for rows in space.dof_dset.field_ises)]
+        return [blocked(ends[i], ends[i + 1], part.block_size) for i, part in enumerate(space)]
+
+    def skew_tensors(self) -> frozenset[Any]:
+        """Return the square tensors among the form's data that are not symmetric at present."""
+        square = [a for a in self._data if len(a.ufl_shape) == 2 and len(set(a.ufl_shape)) == 1]
+        square.sort(key=lambda a: (isinstance(a, firedrake.Constant), a.count()))
+        local = [_is_skew(a) for a in square]
+        skew = Ranks(self.u.function_space().comm).total(*local) if square else np.empty(0)
+        self._skew = frozenset(a for a, count in zip(square, skew, strict=True) if count)
+        return self._skew
+
+    def still_is(self, other: "UserContext") -> bool:
+        """Tell whether the analysis of this context's form holds for another."""
+        return self.native is other.native and self._skew == self.skew_tensors()
+
+    def data_versions(self) -> list[int | bytes]:
+        """Return marks that change whenever a Function or a Constant of the form does."""
+        dats = (datum.dat for datum in self._data)
+        return [d.dat_version if hasattr(d, "dat_version") else d.data_ro.tobytes() for d in dats]
+
+    @cached_property
+    def _data(self) -> list[Any]:
+        F = self.problem.F
+        forms = (a for a in getattr(F, "components", lambda: [F])() if isinstance(a, ufl.Form))
+        constants = {c for form in forms for c in extract_type(form, firedrake.Constant)}
+        meshes = [mesh.coordinates for mesh in F.ufl_domains() if hasattr(mesh, "coordinates")]
+        return [*(c for c in F.coefficients() if c is not self.u), *constants, *meshes]
+
     @classmethod
     def of(cls, dm: PETSc.DM) -> "UserContext | None":
         """Return the context on a DM, if Firedrake has put one there."""
         context = dmhooks.get_appctx(dm) if dm else None
         return cls(context) if hasattr(context, "_problem") else None
+
+
+def _is_skew(tensor: Any) -> bool:
+    """Tell whether a square tensor differs from its transpose, on this rank."""
+    data, shape = tensor.dat.data_ro, tensor.ufl_shape
+    if data.shape[-2:] != shape and data.size != shape[0] ** 2:
+        return True  # its degrees of freedom are not its components, so nothing is assumed
+    data = data.reshape(-1, *shape)
+    return bool(np.any(abs(data - data.swapaxes(1, 2)) > NOTHING * abs(data).max(initial=0)))
 
 
 def _twin(context: Any, problem: Any, appctx: dict[str, Any]) -> Any:

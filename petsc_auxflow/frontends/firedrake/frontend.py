@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ...forms.describe import describe
 from ...numerics import Array
+from ...numerics.fields import Fields
 from ...traits import Traits
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem, State
@@ -34,7 +35,11 @@ class FiredrakeFrontEnd:
     ) -> None:
         self.user, self.lifting, self._extras = user, lifting, extras
         nonlinear = [extra for extra in extras if user.u in extra.coefficients()]
-        self.traits = lifting.traits if user.has_plain_rows and not nonlinear else Traits()
+        self.traits = (
+            lifting.traits
+            if user.has_plain_rows and not nonlinear
+            else Traits(weak=lifting.traits.weak)
+        )
         self.context = LiftedContext(
             user,
             sum(extras, lifting.residual),
@@ -99,6 +104,7 @@ class _UnliftedProblem(OpaqueProblem):
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits, user: UserContext) -> None:
         super().__init__(snes, x, traits)
         self._user, self.fixed = user, user.dirichlet_rows
+        self.fields = Fields(user.components, self.ranks)
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):

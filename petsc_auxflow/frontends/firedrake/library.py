@@ -10,10 +10,10 @@ from ...forms.terminals import name_of, uniform_value
 from .points import can_hold_points, field_sizes, with_explicit_degree
 
 
-def library_for(u: Any, parameters: Any) -> Library:
+def library_for(u: Any, parameters: Any, skew: frozenset[Any]) -> Library:
     """Describe an unknown's space, and the integrals that can be lifted."""
     explicit = partial(with_explicit_degree, parameters=parameters)
-    return Library(field_sizes(u), can_hold_points, explicit)
+    return Library(field_sizes(u), can_hold_points, explicit, skew)
 
 
 @uniform_value.register(firedrake.Constant)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import firedrake
@@ -11,11 +11,12 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
-from ...forms.classify import constraint_factors, lifted_fields, traits_of
+from ...forms.classify import constraint_factors, holds_weak_terms, lifted_fields, traits_of
+from ...forms.derivative import blended_derivative
 from ...forms.detect import Structure, region_of
 from ...forms.evaluate import Program
 from ...forms.invariants import Invariant
-from ...forms.scalarise import Expr, atoms, scalarise, substitute
+from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute
 from ..protocol import Linearisation
 from .points import quadrature_of, with_explicit_degree
 from .site import AT_REST, Site, differentiate
@@ -37,12 +38,14 @@ class Lifting:
         (self.test,) = form.arguments()
         self.du = firedrake.Function(u.function_space(), name="du")
         self.floors = {of_gradient: firedrake.Constant(AT_REST) for of_gradient in (True, False)}
-        self.warm = firedrake.Constant(1.0)
+        self.warm, self.weak = firedrake.Constant(1.0), firedrake.Constant(1.0)
+        self.coupling = firedrake.Constant(1.0)
+        """1 for Newton's derivative of the nonlinear factors that are not lifted, 0 for Picard's."""
         self.row_scale = firedrake.Constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
         self.guarded = False
         """Whether any form uses the floors."""
-        self.fields = lifted_fields(structure)
+        self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
         self.traits = traits_of(structure, u, self.test)
         self.sites = []
         for term in structure.terms:
@@ -54,16 +57,25 @@ class Lifting:
             self.sites.append(Site(term, law, rule, u, self.du, parameters))
 
     @contextmanager
-    def frozen(self, given: Linearisation, signs: list[float], length: float) -> Iterator[None]:
+    def frozen(
+        self, given: Linearisation, signs: list[float], extents: list[float]
+    ) -> Iterator[None]:
         """Give the forms a linearisation's coefficients, and put the Constants back afterwards."""
         points = given.at.points
         for site, term, sign in zip(self.sites, points.law.slices, signs, strict=True):
             kq = sign * given.k[term] * given.at.q[term]
             site.freeze(sign * given.m[term], kq, given.c[term])
         if self.guarded:
-            mean = np.nan_to_num(points.means(given.c)[0], posinf=0) * (1 if given.cold else _FLOOR)
+            least = float(given.cold)  # with no lifted term, nothing gives a scale
+            if self.sites:
+                least = np.nan_to_num(points.means(given.c)[0], posinf=0)
+                least *= 1 if given.cold else _FLOOR
+                least = max(least, 0 if points.floor is None else points.floor[0])
             for of_gradient, floor in self.floors.items():
-                floor.assign(max(mean * (1 if of_gradient else length**2), AT_REST))
+                length = 1 if of_gradient or not extents else extents[0]
+                floor.assign(max(least * length**2, AT_REST))
+        self.weak.assign(given.weak)
+        self.coupling.assign(not given.lagged)
         self.warm.assign(not given.cold)
         try:
             yield
@@ -90,7 +102,20 @@ class Lifting:
     @cached_property
     def rest(self) -> Any:
         """The terms that are not lifted."""
-        return ufl.Form([_ungrouped(i, self.guard(i.integrand())) for i in self.structure.rest])
+        return ufl.Form([_ungrouped(i, self.guard(self._switched(i))) for i in self.structure.rest])
+
+    def _switched(self, integral: Any) -> Expr:
+        """Return an integrand whose weak terms, if it has any, vanish with `weak`."""
+
+        @cache
+        def visit(node: Expr) -> Expr:
+            if self.structure.invariants.test_degree(node):
+                return rebuild(node, [visit(operand) for operand in operands(node)])
+            viscous = self.structure.holds_strain_rate(node) and not isinstance(node, uc.Condition)
+            return ufl.conditional(self.weak > 0, node, 0) if viscous else node
+
+        integrand = integral.integrand()
+        return visit(integrand) if holds_weak_terms(self.structure, integral) else integrand
 
     @cached_property
     def residual(self) -> Any:
@@ -106,12 +131,13 @@ class Lifting:
         degree = self.structure.invariants.degree
         form = ufl.Form([self._scaled(i) for i in self.rest.integrals() if degree(i.integrand())])
         if not form.empty():
-            form = expand_derivatives(ufl.derivative(form, self.u, trial))
+            form = blended_derivative(form, self.u, trial, self.coupling, degree)
         for site in self.sites:
             integrand = site.complement(self.test, trial)
             if degree(site.term.mu):  # the law depends on a pressure or a temperature as well
                 mu = substitute(site.term.mu, {self.structure.c: site.c})
-                integrand += self.warm * differentiate(mu, self.u, trial) * site.flux(self.test)
+                change = differentiate(mu, self.u, trial) * site.flux(self.test)
+                integrand += ufl.conditional(self.warm * self.coupling > 0, change, 0)
             form += site.integrate(integrand)
         return form
 

@@ -4,6 +4,9 @@ from typing import Any
 
 import finat.ufl
 import firedrake
+import numpy as np
+from finat.element_factory import as_fiat_cell
+from finat.quadrature import make_quadrature
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import (
     estimate_total_polynomial_degree,
@@ -49,8 +52,8 @@ def quadrature_of(form: Any, field: int, integral: Any, parameters: Any) -> dict
             integral = compiled
     settings = compiler_settings(with_explicit_degree(integral, parameters), parameters)
     functions = [*rows.arguments(), *extract_coefficients(integral.integrand())]
-    # A lumped rule has points that cells share, so it could not hold a discontinuous c.
-    scheme = "canonical" if settings.get("quadrature_rule") == "canonical" else "default"
+    scheme = settings.get("quadrature_rule", "default")
+    scheme = "default" if scheme == "auto" else scheme
     if any(_is_macro(space) for function in functions for space in function.function_space()):
         scheme = macro_rule(integral, settings, functions)
     return {"quadrature_degree": settings["quadrature_degree"], "quadrature_rule": scheme}
@@ -77,11 +80,14 @@ def point_space(integral: Any, rule: dict[str, Any]) -> Any:
     cell, degree, scheme = mesh.ufl_cell(), rule["quadrature_degree"], rule["quadrature_rule"]
     if kind == "cell" and degree == 0 and isinstance(scheme, str):
         return firedrake.FunctionSpace(mesh, "DG", 0)
-    if cell.cellname == "hexahedron":  # has no Quadrature element, but these nodes are Gauss points
-        element = finat.ufl.FiniteElement("DQ", cell, degree // 2, variant="spectral")
+    if kind == "cell" and (cell.cellname == "hexahedron" or hasattr(scheme, "factors")):
+        # There is no Quadrature element for these, but there are nodes at the same points.
+        element = _nodal_element(cell, _lines(integral, degree, scheme))
     elif kind in ("cell", "exterior_facet"):
         family = "Quadrature" if kind == "cell" else "Boundary Quadrature"
         element = finat.ufl.FiniteElement(family, cell, degree, quad_scheme=scheme)
+        if kind == "cell" and scheme not in ("default", "canonical"):
+            element = finat.ufl.BrokenElement(element)  # cells share the points of a lumped rule
     else:
         base, column = cell.sub_cells
         across = degree[0] if isinstance(degree, tuple) else degree
@@ -90,6 +96,22 @@ def point_space(integral: Any, rule: dict[str, Any]) -> Any:
             finat.ufl.FiniteElement("DG", column, 0),
         )
     return firedrake.FunctionSpace(mesh, element)
+
+
+def _lines(integral: Any, degree: Any, scheme: Any) -> list[Any]:
+    """Return the points of a product rule along each axis."""
+    if isinstance(scheme, str):
+        scheme = make_quadrature(as_fiat_cell(integral.ufl_domain().ufl_cell()), degree, scheme)
+    if not hasattr(scheme, "factors"):
+        return [scheme.point_set.points]
+    return [line for factor in scheme.factors for line in _lines(integral, degree, factor)]
+
+
+def _nodal_element(cell: Any, lines: list[Any]) -> Any:
+    """Return the element whose nodes are a Gauss or a Gauss-Lobatto product rule's points."""
+    lumped = np.isclose(lines[0], 0).any()
+    variant = "gll" if lumped else "spectral"
+    return finat.ufl.FiniteElement("DQ", cell, len(lines[0]) - 1, variant=variant)
 
 
 def _is_macro(space: Any) -> bool:

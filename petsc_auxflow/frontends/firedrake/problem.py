@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...numerics import Array
+from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import as_vec, event
@@ -35,6 +36,8 @@ class FiredrakeProblem(Callbacks):
         self._front, self._user, self._lifting = front, front.user, front.lifting
         self._lender = lender
         self.traits, self.lifted, self.fixed = front.traits, front.lifted, front.user.dirichlet_rows
+        self.fields = Fields(front.user.components, self.ranks)
+        self._versions: list[int | bytes] = []
 
     @classmethod
     def posed(
@@ -44,6 +47,7 @@ class FiredrakeProblem(Callbacks):
         problem = cls(front, snes, x, lender)
         samples = problem._sample(guess, None)
         problem._orient(samples)
+        problem._versions = front.user.data_versions()
         return problem, problem._state(guess, samples)[0]
 
     def _orient(self, samples: list[Samples]) -> None:
@@ -55,7 +59,7 @@ class FiredrakeProblem(Callbacks):
         totals = self.ranks.total(*local)
         # A form may be written as L - a, with the sign of its viscosity reversed.
         self._signs = [float(np.sign(next(filter(None, row[1:]), 1))) for row in totals]
-        self.sign = self._signs[0]
+        self.sign = self._signs[0] if samples else 1.0
         self.extents = [
             site.extent(row[0]) for site, row in zip(self._lifting.sites, totals, strict=True)
         ]
@@ -74,7 +78,8 @@ class FiredrakeProblem(Callbacks):
             s.mu if sign > 0 else lambda c, at, mu=s.mu: -mu(c, at)
             for s, sign in zip(samples, self._signs, strict=True)
         ]
-        columns = zip(*((s.weights, *s.strain) for s in samples), strict=True)
+        rows = [(s.weights, *s.strain) for s in samples] or [4 * (np.empty(0),)]
+        columns = zip(*rows, strict=True)
         weights, q, b, r = (np.concatenate(parts) if parts[1:] else parts[0] for parts in columns)
         law = PointLaw(laws, [s.weights.size for s in samples])
         return State(x, Points(weights, law, self.ranks), q), Strain(q, b, r)
@@ -88,23 +93,29 @@ class FiredrakeProblem(Callbacks):
             return evaluate(snes, self.layout, x)
 
     @contextmanager
-    def complement(self, linearisation: Linearisation) -> Iterator[Complement]:
+    def complement(
+        self, linearisation: Linearisation, assemble: bool = True
+    ) -> Iterator[Complement]:
         scaling, matrices = self._front.scaling, self._front.context.matrices
         with self._frozen(linearisation) as snes, as_vec(self.layout, linearisation.at.x) as x:
             scale = scaling.prepare(snes.getKSP().getPC(), linearisation, self.sign)
             self._lifting.row_scale.assign(scale)
             self.show(linearisation.at.x)
-            snes.computeJacobian(x, *matrices)
+            if assemble:
+                snes.computeJacobian(x, *matrices)
             yield Complement(*matrices, np.where(scaling.constraints, scale, 1.0))
 
     @contextmanager
     def _frozen(self, linearisation: Linearisation) -> Iterator[PETSc.SNES]:
         with (
             self._lender() as snes,
-            self._lifting.frozen(linearisation, self._signs, self.extents[0]),
+            self._lifting.frozen(linearisation, self._signs, self.extents),
             self._front.context.installed(),
         ):
             yield snes
+
+    def has_steady_data(self) -> bool:
+        return not self.ranks.any(self._user.data_versions() != self._versions)
 
     def boundary_defect(self, f: Array) -> Array | float:
         return f[self.fixed]

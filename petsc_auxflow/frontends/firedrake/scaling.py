@@ -28,7 +28,7 @@ class Scaling:
     def prepare(self, pc: PETSc.PC, linearisation: Linearisation, sign: float) -> float:
         """Set the weight of the Dirichlet rows, and return the scale of the constraints."""
         lifting, points = self._lifting, linearisation.at.points
-        if pc.getType() in ("lu", "cholesky"):
+        if pc.getType() in ("lu", "cholesky") or not lifting.sites:
             return 1.0
         if not self._has_modes:
             add_rigid_body_modes(self._context.matrices[1], lifting.u, lifting.fields)

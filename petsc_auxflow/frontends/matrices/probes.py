@@ -42,7 +42,7 @@ def extent_of(terms: Terms) -> float:
 def shift_of(terms: Terms) -> float:
     """Fit the multiple of `mass` in this stage, which a TS does not tell its SNES."""
     x, free, base = terms.boundary, ~terms.fixed, terms.remainder(terms.boundary)
-    size = _FIRST_SIZE * terms.points.ranks.comm.allreduce(abs(x).max(initial=0), op=max)
+    size = _FIRST_SIZE * terms.points.ranks.largest(abs(x).max(initial=0))[0]
     for number in range(_MOST_PROBES):
         change = (size or _SIZE_AT_REST) * _GROWTH**number * noise(terms.layout) * free
         rise = terms.remainder(x + change) - base - terms.others_times(x, change)

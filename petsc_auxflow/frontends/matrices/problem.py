@@ -7,6 +7,7 @@ import numpy as np
 
 from ...laws import Law
 from ...numerics import Array
+from ...numerics.fields import Fields
 from ...runtime import NULL_SPACES, event
 from ..callbacks import Callbacks
 from ..protocol import Complement, Linearisation, State, Strain
@@ -25,6 +26,11 @@ class MatrixProblem(Callbacks):
         self._terms, self._law, self._product, self._lag = terms, law, product, lag
         self.fixed = terms.fixed
         self.lifted = terms.divergence(noise(terms.inputs.strain)) != 0
+        rows, size = np.arange(self.fixed.size), terms.layout.getBlockSize()
+        kinds = [kind for kind in (self.lifted, ~self.lifted) if self.ranks.any(kind)]
+        self.fields = Fields(
+            [[rows[kind & (rows % size == i)] for i in range(size)] for kind in kinds], self.ranks
+        )
         self.extents = [probes.extent_of(terms)]
         self.traits = probes.traits_of(terms, self.lifted)
 
@@ -41,7 +47,14 @@ class MatrixProblem(Callbacks):
         return np.where(self.fixed, 0, terms.divergence(flux) + terms.remainder(x))
 
     @contextmanager
-    def complement(self, linearisation: Linearisation) -> Iterator[Complement]:
+    def complement(
+        self, linearisation: Linearisation, assemble: bool = True
+    ) -> Iterator[Complement]:
+        if assemble:
+            self._assembled = self._assemble(linearisation)
+        yield self._assembled
+
+    def _assemble(self, linearisation: Linearisation) -> Complement:
         terms, x = self._terms, linearisation.at.x
         others, w = terms.others(x), terms.points.weights
         pc, step = self.snes.getKSP().getPC(), self.snes.getIterationNumber()
@@ -55,7 +68,7 @@ class MatrixProblem(Callbacks):
                     getattr(matrix, f"set{kind}")(space)
         if self._lag != 1:
             pc.setReusePreconditioner(bool(step % self._lag if self._lag > 0 else step))
-        yield Complement(matrix, pmat, np.where(self.fixed, 0.0, 1.0))
+        return Complement(matrix, pmat, np.where(self.fixed, 0.0, 1.0))
 
     def other_energy(self, x: Array) -> float:
         """Return it up to a constant: the load on the Dirichlet rows cannot be seen."""

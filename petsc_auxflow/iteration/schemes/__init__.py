@@ -1,18 +1,19 @@
 """The schemes. Each maps an iterate to the next, by the operations of `Flow`."""
 
+import math
+
 from ...errors import AuxFlowError
 from ...options import STEM, Settings
 from ..flow import Flow
+from ..state import Iterate
 from .base import Scheme
 from .beuler import BackwardEuler
 from .kacanov import Kacanov
-from .newton import Newton
 from .pseudo import Pseudo
-from .secant import Secant
+from .relay import Relay
 from .split import Split
 
-_BY_NAME: dict[str | None, type[Scheme]] = {
-    "secant": Secant,
+_PAPERS: dict[str | None, type[Scheme]] = {
     "pseudo": Pseudo,
     "split": Split,
     "beuler": BackwardEuler,
@@ -29,6 +30,10 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def make_scheme(flow: Flow, settings: Settings) -> Scheme:
-    """Return the scheme for one solve."""
-    return (_BY_NAME[settings.scheme] if flow.problem.extents else Newton)(flow, settings)
+def make_scheme(
+    flow: Flow, settings: Settings, guess: Iterate, most_steps: float = math.inf
+) -> Scheme:
+    """Return the scheme for one solve. If it has several methods, each gets `most_steps`."""
+    if settings.scheme in _PAPERS and guess.points.law.slices:
+        return _PAPERS[settings.scheme](flow, settings)
+    return Relay(flow, settings, guess, most_steps)

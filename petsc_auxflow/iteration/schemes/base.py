@@ -1,6 +1,8 @@
 """What the plug-ins ask of a scheme."""
 
+from ...errors import Diverged
 from ...options import Settings
+from ..floor import Floors
 from ..flow import Flow
 from ..state import Iterate
 
@@ -8,13 +10,23 @@ from ..state import Iterate
 class Scheme:
     """The iteration of one solve."""
 
+    name: str
+    """What the monitor calls its steps."""
     dt: float | None = None
     """The time step that will be tried next, if the scheme has one."""
+
+    limits_itself = False
+    """Whether it ends by itself, so that PETSc's default -snes_max_it does not apply."""
 
     def __init__(self, flow: Flow, settings: Settings) -> None:
         self.flow = flow
         self.settings = settings
+        self.floors = Floors(flow)
 
     def step(self, iterate: Iterate) -> Iterate:
         """Return the next iterate, or this one `unmoved` if the step is rejected."""
         raise NotImplementedError
+
+    def best(self, last: Iterate, failure: Diverged) -> Iterate:
+        """Return the iterate to leave after a failure."""
+        return last

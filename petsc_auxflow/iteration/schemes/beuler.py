@@ -19,6 +19,8 @@ _SOLVED = 1e-12
 class BackwardEuler(Transient):
     """With c = (1-α)c_n + αq(u) eliminated, a step is a convex problem in u, and c > 0."""
 
+    name = "beuler"
+
     def advance(self, iterate: Iterate, alpha: float, c_half: Array) -> Iterate | None:
         flow, memory = self.flow, (1 - alpha) * iterate.c
         inner, first, rise = iterate, 0.0, 0.0

@@ -1,22 +1,18 @@
 """The Kačanov, or Picard, iteration: the split scheme with an infinite step."""
 
-import numpy as np
-
-from ...numerics import TINY
 from ..state import Iterate
+from .newton import off_rest
 from .transient import Transient
-
-_LEAST_C = 1e-24
-"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
 
 
 class Kacanov(Transient):
     """Takes c = |Du|², clipped so that the viscosity stays positive and finite."""
 
+    name = "kacanov"
+
     def step(self, iterate: Iterate) -> Iterate:
         if self.started or not (iterate := self.start(iterate)).flux:
-            typical = iterate.points.spread(iterate.points.means(iterate.q))
-            c = np.maximum(iterate.q, np.maximum(_LEAST_C * typical, TINY))
+            c = off_rest(iterate)
             iterate = self.flow.advance(self.newton_step(iterate, 0.0, c), c)
         self.started, self.dt = True, None
         return iterate

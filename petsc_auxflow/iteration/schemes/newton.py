@@ -1,34 +1,84 @@
-"""Newton's method with backtracking, for problems in which nothing is lifted."""
+"""Newton's method, step for step as PETSc's newtonls takes it."""
+
+import math
+
+import numpy as np
 
 from ...errors import Diverged
-from ...frontends.protocol import Linearisation
-from ..state import Iterate
+from ...frontends.protocol import Linearisation, State
+from ...numerics import TINY, Array
+from ..flow import finite
+from ..state import Iterate, Step
 from .base import Scheme
 
 _SETTLED = 1e-8
-"""After a step of √ε of x, the error is ε, and the residual only round-off."""
+"""After a step of √ε of each field, the error is ε, and the residual only round-off."""
 _ARMIJO, _SHORTEST = 1e-4, 1e-12
 """The share of the predicted fall that a step must reach, and the least λ, as in PETSc's bt."""
+_LEAST_C = 1e-24
+"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
+
+
+def off_rest(at: State) -> Array:
+    """Return q, clipped so that the viscosity stays positive and finite."""
+    typical = at.points.spread(at.points.means(at.q))
+    return np.maximum(at.q, np.maximum(_LEAST_C * typical, TINY))
 
 
 class Newton(Scheme):
-    """Takes the full step of a linear problem, and backtracks on the residual otherwise."""
+    """Backtracks on the residual's norm, by cubic interpolation."""
+
+    name = "Newton"
 
     def step(self, iterate: Iterate) -> Iterate:
-        flow, none = self.flow, iterate.q
-        step = flow.solve(Linearisation.frozen(iterate, none), none, iterate.f)
-        if flow.problem.traits.linear or step.norm <= _SETTLED * flow.ranks.norm(iterate.x):
-            return flow.advance(step, none)
-        damping = 1.0
-        while damping > _SHORTEST:
-            trial = flow.attempt(step, none, damping)
-            ratio = trial.fnorm / iterate.fnorm
-            if ratio <= 1 - _ARMIJO * damping:
+        flow, step = self.flow, self._solve(iterate)
+        if flow.problem.traits.linear and not iterate.points.law.slices:
+            return flow.advance(step, iterate.q)
+        trial = flow.attempt(step, iterate.q, 1.0)
+        tried: list[tuple[float, float]] = []
+        while not np.square(trial.fnorm / iterate.fnorm) <= 1 - 2 * _ARMIJO * trial.damping:
+            damping = trial.damping
+            if damping == 1 and self._is_hidden_by_round_off(step, trial):
                 return trial
-            # The minimum of the parabola through |F|² at 0 and λ, kept within [λ/10, λ/2].
-            best = damping**2 / (ratio * ratio - 1 + 2 * damping)
-            damping = min(max(damping / 10, best), damping / 2)
-        raise Diverged(
-            "DIVERGED_LINE_SEARCH",
-            "no multiple of Newton's step reduces the residual; the problem may have no solution",
-        )
+            if damping <= _SHORTEST:
+                raise Diverged(
+                    "DIVERGED_LINE_SEARCH", "no multiple of Newton's step reduces the residual"
+                )
+            if (square := np.square(trial.fnorm / iterate.fnorm) / 2) < math.inf:
+                tried.append((damping, square))
+                damping = min(max(damping / 10, _interpolated(tried)), damping / 2)
+            else:
+                damping /= 2
+            trial = flow.attempt(step, iterate.q, damping)
+        return trial
+
+    def _solve(self, iterate: Iterate) -> Step:
+        c = off_rest(iterate)
+        m, growth = iterate.points.law.mu_and_growth(c)
+        return self.flow.solve(Linearisation(iterate, m, 2 * growth / c, c), m, iterate.f)
+
+    def _is_hidden_by_round_off(self, step: Step, trial: Iterate) -> bool:
+        """Tell whether a field has converged, whose round-off may be all that the norm shows."""
+        settled = trial.change <= _SETTLED * self.flow.problem.fields.sizes(trial.x)
+        return bool(settled.any() and trial.fnorm < 10 * self.flow.ranks.norm(step.residual))
+
+
+class UndampedNewton(Newton):
+    """Takes full steps, as Firedrake does by default. They can jump where a search gets stuck."""
+
+    name = "undamped Newton"
+
+    def step(self, iterate: Iterate) -> Iterate:
+        return finite(self.flow.attempt(self._solve(iterate), iterate.q, 1.0))
+
+
+def _interpolated(tried: list[tuple[float, float]]) -> float:
+    """Minimise the parabola or cubic through the last values of ½|F|², which is ½ at λ = 0."""
+    damping, square = np.array(tried[-1])
+    bend = (square - 1 / 2 + damping) / damping**2
+    if len(tried) == 1:
+        return float(1 / (2 * bend))
+    before, earlier = np.array(tried[-2])
+    a = (bend - (earlier - 1 / 2 + before) / before**2) / (damping - before)
+    b = bend - a * damping
+    return float((np.sqrt(max(b * b + 3 * a, 0)) - b) / (3 * a) if a else 1 / (2 * b))

@@ -16,6 +16,8 @@ _HALVINGS, _HALVINGS_OF_A_FIXED_STEP = 3, 11
 class Pseudo(Transient):
     """Backtracks until c stays positive and the backward Euler residual falls."""
 
+    name = "pseudo"
+
     adapts_by_default = True
 
     def advance(self, iterate: Iterate, alpha: float, c_half: Array) -> Iterate | None:

@@ -21,6 +21,8 @@ _CONVERGED = 1e-8
 class Split(Transient):
     """Explicit in the coupling, and so stable only if α t φ''/φ' < 2."""
 
+    name = "split"
+
     def __init__(self, flow: Flow, settings: Settings) -> None:
         super().__init__(flow, settings)
         self._mismatches: deque[float] = deque(maxlen=_PATIENCE)

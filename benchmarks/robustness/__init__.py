@@ -1,0 +1,1 @@
+"""Random programs, solved by AuxFlow and by its peers, with every answer checked."""
