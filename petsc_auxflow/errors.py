@@ -18,7 +18,7 @@ class Diverged(Exception):
         self.limit = limit
         """Whether a limit of the user's was reached, and nothing else went wrong."""
         self.proof = proof
-        """Whether it shows that a convex energy has no minimum."""
+        """Whether it shows that an energy has no minimum."""
         self.reason = reason
         """The name of a `SNES.ConvergedReason`."""
 

@@ -60,7 +60,7 @@ class AuxFlow(Plugin):
             snes.logConvergenceHistory(iterate.fnorm, self._tally.last_iterations)
             _show(snes, flow, iterate)
             snes.setConvergedReason(verdict.judge(iterate, iteration, scheme.limits_itself))
-            flow.problem.show(iterate.x)
+            _show(snes, flow, iterate)
             snes.monitor(iteration, iterate.fnorm)
             self._diagnose(snes, flow.problem, iteration, scheme.dt)
             if (reason := snes.getConvergedReason()) > 0:

@@ -15,3 +15,8 @@ class Traits:
     """They are only a load and linear constraints."""
     weak: bool = False
     """Some hold the viscosity on facets, as Nitsche's and interior-penalty terms do."""
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether the lifted fields minimise an energy, under linear constraints."""
+        return self.symmetric or self.pure

@@ -14,6 +14,7 @@ from .programs import Program, exact, form_for, newtonian, pose, read, set_guess
 RIGHT = 1e-4
 """The largest error of any field, as a share of its range: the root of the default tolerance."""
 PICARD_STEPS = 10
+_NEARLY_BARE = 1e-8
 _PEER = {"snes_divergence_tolerance": "unlimited", "mat_mumps_icntl_14": 2000}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "AuxFlow": {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"},
@@ -84,15 +85,18 @@ def _error(program: Program) -> float:
     """
     found = read(program.form)
     error = _distance(found, exact(program)) if program.manufactured else np.inf
-    if error <= RIGHT or program.law == "bare":
+    if error <= RIGHT:
         return error
     pose(program, plain=True)
+    program.form.numbers["eps"].assign(program.numbers["eps"] or _NEARLY_BARE)
     write(program.form, found)
     _run(program, "tight")
     reference = read(program.form)
     _run(program, "one more")
     reached = _distance(reference, read(program.form)) <= RIGHT / 100
-    return _distance(found, reference) if reached else error
+    # In a plug, Newton's step is small whatever the error.
+    stiff = program.law == "bare" and solver_for(program.kind, "tight").snes.norm > RIGHT / 100
+    return _distance(found, reference) if reached and not stiff else error
 
 
 def _distance(found: list[Any], right: list[Any]) -> float:

@@ -16,7 +16,7 @@ from .algebra import ONE, Degree, Monomial, collect, monomials, proportional
 from .evaluate import Program
 from .invariants import Invariant, Invariants, trace
 from .powers import with_squares
-from .scalarise import Expr, atoms, scalarise, substitute
+from .scalarise import Expr, atoms, scalarise, substitute, terminal
 from .terminals import field_of
 
 Flux = dict[tuple[Expr, Expr | None], Expr]
@@ -139,6 +139,7 @@ class _Lifter:
         self._structure, self._invariant = structure, invariant
         self._proportional = partial(proportional, skew=structure.invariants.skew)
         self._partner = {g: ufl.replace(g, {u: v}) for g in invariant.strains}
+        self._order = max(1, *(terminal(g)[2] for g in invariant.strains))
         self._tests = set(self._partner.values())
         self._gradient: Flux = {}  # half the derivative of q
         for xs, value in invariant.table.items():
@@ -173,7 +174,7 @@ class _Lifter:
         # A polynomial in |u|² is a smooth reaction term, often not monotone: Newton's business.
         if not Program(mu, c).supported or (not invariant.of_gradient and Degree(c)(mu) < math.inf):
             return None
-        rest = {k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k)}
+        rest = {k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k, value)}
         term = ViscousTerm(integral, invariant, mu, shape, shape is self._gradient)
         return term, substitute(collect(rest), {c: invariant.expr})
 
@@ -189,17 +190,20 @@ class _Lifter:
             return integrand
         newtonian = self._trace(flux) / self._trace(term.flux)
         term.mu += newtonian
-        rest = collect({k: value for k, value in terms.items() if self._key(k) not in flux})
+        rest = collect({k: value for k, value in terms.items() if self._key(k, value) not in flux})
         return rest - newtonian * sum(value * v for (v, g), value in term.flux.items() if g is None)
 
     def _expand(self, integrand: Expr) -> dict[Monomial, Expr]:
         tests = [a for a in atoms(integrand) if self._structure.invariants.test_degree(a)]
         return monomials(integrand, [*tests, *self._invariant.strains], self._structure.c)
 
-    def _key(self, monomial: Monomial) -> tuple[Expr, Expr | None] | None:
+    def _key(self, monomial: Monomial, value: Expr) -> tuple[Expr, Expr | None] | None:
         """Return the place of a monomial in a flux, or None if it has none."""
         xs = monomial[0]
-        if len(xs) in (1, 2) and xs[0] in self._tests:
+        degree = self._structure.invariants.degree
+        # The strong residual in a stabilisation holds the viscosity too, but is no flux.
+        strong = any(degree(a) and terminal(a)[2] > self._order for a in atoms(value))
+        if len(xs) in (1, 2) and xs[0] in self._tests and not strong:
             return xs[0], xs[1] if len(xs) == 2 else None
         return None
 
@@ -207,7 +211,7 @@ class _Lifter:
         """Group the monomials that could belong to a flux by their factor in c."""
         pieces: dict[Expr, Flux] = {}
         for monomial, value in terms.items():
-            if key := self._key(monomial):
+            if key := self._key(monomial, value):
                 pieces.setdefault(monomial[1], {})[key] = value
         return {f: flux for f, flux in pieces.items() if self._trace(flux) != 0}
 

@@ -21,6 +21,8 @@ _RESOLVED = 1e-3
 _INCONSISTENT = 1e-3
 """The share of its terms by which a constraint may have no solution, as when the interpolated
 inflow and outflow of an enclosed flow differ."""
+_PROBES = 4
+"""A random change can leave a row as it was by chance, but hardly this many times."""
 _SHAKE = 4 * EPS
 """The least change that alters nearly every entry of a vector."""
 
@@ -41,9 +43,33 @@ class Accuracy:
         """Tell whether the last step hardly moved some field."""
         return bool(np.any(iterate.change <= self.allowed(iterate, _RESOLVED)))
 
-    def is_right(self, iterate: Iterate, share: float) -> bool:
-        """Tell whether an iterate with a small residual has a small error too."""
-        return self._is_small(self._flow.back_solve(iterate.f), iterate, share)
+    def is_right(self, iterate: Iterate, share: float, error: Array | None = None) -> bool:
+        """Tell whether an iterate with a small residual has a small error too.
+
+        `error` is a prediction of it, which saves the back-solve.
+        """
+        if error is None:
+            correction = self._flow.back_solve(iterate.f)
+            if not self._is_small(correction, iterate, share):
+                return False
+            error = self._fields.sizes(correction.d)
+        sizes = np.maximum(self.allowed(iterate, share), _NOISE * error)
+        return not iterate.points.law.slices or self._explains_every_row(sizes, iterate)
+
+    def _explains_every_row(self, errors: Array, iterate: Iterate) -> bool:
+        """Tell whether errors of these sizes could cause each entry of the residual.
+
+        Where S is far stiffer than the law, ε is too small. This test needs no S.
+        """
+        free = ~self._flow.problem.fixed
+        unexplained, sizes = free & (iterate.f != 0), self._fields.spread(errors) * free
+        for seed in range(_PROBES):
+            shake = sizes * np.random.default_rng(seed).uniform(-1, 1, free.size)
+            change = abs(self._flow.residual_near(iterate, iterate.x + shake) - iterate.f)
+            unexplained &= abs(iterate.f) > change
+            if not self._flow.ranks.any(unexplained):
+                return True
+        return False
 
     def is_final(self, iterate: Iterate, share: float, energy_share: float) -> bool:
         """Tell whether an iterate is right, though its residual is not small.
@@ -91,5 +117,5 @@ class Accuracy:
     def _noise(self, iterate: Iterate) -> Array:
         """Return what rounding x does to each entry of the residual."""
         shake = _SHAKE * np.random.default_rng(0).uniform(-1, 1, iterate.x.size)
-        noise = self._flow.evaluate(iterate.x * (1 + shake), iterate.points.floor).f - iterate.f
+        noise = self._flow.residual_near(iterate, iterate.x * (1 + shake)) - iterate.f
         return np.where(self._flow.problem.fixed, 0, abs(noise))

@@ -73,6 +73,8 @@ class Secants(NamedTuple):
     mu: Array
     """mu(q), or zero at rest."""
     c: Array
+    floor: Array
+    """That of the flux, for each term. It falls as the iteration converges."""
 
 
 def linearise(at: State, flux: Flux | None) -> Secants:
@@ -87,7 +89,7 @@ def linearise(at: State, flux: Flux | None) -> Secants:
         m[part], k[part], taken_at[part] = tangent(here, there)
         c[part] = there.t * there.t
     mu[at.q == 0] = 0
-    return Secants(Linearisation(at, m, k, taken_at), mu, c)
+    return Secants(Linearisation(at, m, k, taken_at), mu, c, floor)
 
 
 def carried_stress(here: Response, flux: Flux | None, floor: float) -> Array:
@@ -143,13 +145,14 @@ class TermScales(NamedTuple):
 
     A thickening law is very soft where the flux is small. If it is only small by the error left
     in it, the point overshoots and holds back the step of all. Keeping the flux above this floor
-    makes the number of steps independent of the mesh.
+    makes the number of steps independent of the mesh. Points whose error is round-off do not
+    count, or they would hide a far softer region for ever.
     """
 
 
 def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
     """Average t, and the error |σ - mu Du|² / (|σ| + |mu Du|), which vanishes quadratically."""
-    sums = np.zeros((len(at.points.law.slices), 4))
+    sums = np.zeros((len(at.points.law.slices), 5))
     for term, part, _ in at.points.law.pieces():
         t, w = np.sqrt(at.q[part]), at.points.weights[part]
         norm = stress = np.where(t > 0, mu[part] * t, 0)
@@ -158,7 +161,8 @@ def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
             norm, along = flux.norm[part], flux.power[part] / (t + NOT_ZERO)
             total, excess = norm + stress + NOT_ZERO, norm - stress
             error = abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
-        sums[term] += w.sum(), w @ t, w @ norm, w @ error
+        unsettled = error > _EXACT * norm
+        sums[term] += w.sum(), w @ t, w @ norm, w @ (error * unsettled), w @ (norm * unsettled)
     volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
-    rate, size, error = (total / volume for total in totals)
-    return TermScales(rate, np.fmin(error, size) / 2 + _LEAST_FLUX * size)
+    rate, size, error, moving = (total / volume for total in totals)
+    return TermScales(rate, np.fmin(error, size) / 2 + _LEAST_FLUX * np.where(moving > 0, moving, size))

@@ -38,6 +38,14 @@ class Flow:
         """Return the iterate at x, with no step behind it."""
         return self.first_iterate(self.problem.measure(x)[0].floored(floor))
 
+    def residual_near(self, iterate: Iterate, x: Array) -> Array:
+        """Return the residual at x, with the floor of an iterate."""
+        if iterate.points.floor is None:
+            f = self.problem.residual(x)
+            if not self.ranks.any(~np.isfinite(f)):
+                return f
+        return self.evaluate(x, iterate.points.floor).f
+
     def moved_by_hand(self, iterate: Iterate, x: Array) -> Iterate:
         """Return the iterate at the x that a user's update function has left."""
         return replace(self.evaluate(x, iterate.points.floor), c=iterate.c, flux=iterate.flux)

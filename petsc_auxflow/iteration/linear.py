@@ -88,7 +88,7 @@ class LinearSolver:
             norm = problem.ranks.norm(d)
             self._check(ksp, norm, linearisation, complement.matrix)
             stiffness, imbalance = 0.0, math.inf
-            if problem.traits.symmetric:
+            if problem.traits.has_energy:
                 unsolved = self._times(complement.matrix, d) - rhs.array_r
                 imbalance = problem.ranks.norm(np.where(problem.fixed, 0, unsolved))
             if not problem.traits.pure and linearisation.at.points.law.slices:

@@ -79,7 +79,7 @@ def search_or_not(step: Step, tolerance: float, traits: Traits, longest: float =
     try:
         return search(step, tolerance, longest=longest)
     except Diverged:
-        if traits.pure or traits.symmetric:
+        if traits.has_energy:
             raise
         return 1.0
 
@@ -110,6 +110,7 @@ def _refuse_unbounded(rise: float, previous: float, highest: float) -> None:
         raise Diverged(
             "DIVERGED_LINE_SEARCH",
             "the law is not monotone: its stress falls before it can carry the load",
+            proof=True,
         )
     if rise < min(1, _STILL_RISING * previous):
         raise Diverged(

@@ -138,6 +138,10 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
         origin.points.weights @ (step.m0 * step.strain.r),
     )
     if abs(work) > _SINGULAR * (stored + abs(step.stiffness)):
+        _, load, unsolved, _ = flow.back_solve(step.residual)
+        if flow.ranks.norm(unsolved) <= flow.ranks.norm(load) / _SINGULAR**0.5:
+            # A pressure carries all of the load, and the motion is round-off.
+            return flow.advance(step, step.linearisation.c)
         raise Diverged(
             "DIVERGED_LINEAR_SOLVE",
             "the matrix is singular: no boundary condition holds the unknown against its load",

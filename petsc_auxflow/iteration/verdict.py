@@ -31,7 +31,7 @@ class Verdict:
 
     def __init__(self, flow: Flow, snes: PETSc.SNES, guess: Iterate, settings: Settings) -> None:
         traits = flow.problem.traits
-        if settings.gap_rtol and guess.points.law.slices and not (traits.pure or traits.symmetric):
+        if settings.gap_rtol and guess.points.law.slices and not traits.has_energy:
             raise AuxFlowError(
                 "-snes_auxflow_gap_rtol: the duality gap is no bound for this problem, whose "
                 "terms that are not lifted have no quadratic energy."
@@ -89,9 +89,8 @@ class Verdict:
         share = error_tolerance(rtol)
         expected = iterate.change * np.fmin(iterate.change / self._last_change, 1)
         allowed = self._accuracy.allowed(iterate, share)
-        if np.all((expected <= allowed) & (iterate.change <= allowed * math.sqrt(rtol) / share)):
-            return True
-        return self._accuracy.is_right(iterate, share)
+        small = (expected <= allowed) & (iterate.change <= allowed * math.sqrt(rtol) / share)
+        return self._accuracy.is_right(iterate, share, expected if small.all() else None)
 
     def _is_final(self, iterate: Iterate, rtol: float, stol: float) -> bool:
         """Judge an iterate whose residual may be unable to fall, once the steps are small."""

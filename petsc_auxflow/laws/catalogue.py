@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import AuxFlowError
+from ..numerics import NOT_ZERO
 from .base import Law, above
 from .functions import exp, sqrt, where
 
@@ -77,13 +78,13 @@ class Bingham(Law):
 
     nu: float = above(0)
     sigma: float = above(0, or_equal=True)
-    eps: float = above(0)
+    eps: float = above(0, 0.0, or_equal=True)
 
     def _mu(self, c: Any) -> Any:
         return 2 * self.nu + self.sigma / sqrt(c + self.eps**2)
 
     def _phi(self, t: Any) -> Any:
-        return t * t * (self.nu + self.sigma / (sqrt(t * t + self.eps**2) + self.eps))
+        return t * t * (self.nu + self.sigma / (sqrt(t * t + self.eps**2) + self.eps + NOT_ZERO))
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class HerschelBulkley(Law):
     k: float = above(0)
     n: float = above(0)
     sigma: float = above(0, or_equal=True)
-    eps: float = above(0)
+    eps: float = above(0, 0.0, or_equal=True)
 
     def _mu(self, c: Any) -> Any:
         shifted = c + self.eps**2

@@ -14,6 +14,7 @@ class Fields:
 
     components: list[list[slice | Index]]
     """For each field, the rows of each of its components."""
+    size: int
     ranks: Ranks
 
     def sizes(self, v: Array) -> Array:
@@ -36,6 +37,14 @@ class Fields:
         pairs = zip(self.components, units, strict=True)
         parts = (v[rows] / unit for field, unit in pairs if unit > 0 for rows in field)
         return float(np.sqrt(self.ranks.total(sum(part @ part for part in parts))[0]))
+
+    def spread(self, values: Array) -> Array:
+        """Turn one value for each field into one for each row."""
+        result = np.empty(self.size)
+        for field, value in zip(self.components, values, strict=True):
+            for rows in field:
+                result[rows] = value
+        return result
 
     def holding(self, marked: Mask) -> Mask:
         """Tell which fields have a marked row."""

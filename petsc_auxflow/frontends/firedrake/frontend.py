@@ -104,7 +104,7 @@ class _UnliftedProblem(OpaqueProblem):
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits, user: UserContext) -> None:
         super().__init__(snes, x, traits)
         self._user, self.fixed = user, user.dirichlet_rows
-        self.fields = Fields(user.components, self.ranks)
+        self.fields = Fields(user.components, x.getLocalSize(), self.ranks)
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):

@@ -36,7 +36,7 @@ class FiredrakeProblem(Callbacks):
         self._front, self._user, self._lifting = front, front.user, front.lifting
         self._lender = lender
         self.traits, self.lifted, self.fixed = front.traits, front.lifted, front.user.dirichlet_rows
-        self.fields = Fields(front.user.components, self.ranks)
+        self.fields = Fields(front.user.components, x.getLocalSize(), self.ranks)
         self._versions: list[int | bytes] = []
 
     @classmethod

@@ -1,6 +1,9 @@
 """What the plug-ins ask of a scheme."""
 
+import numpy as np
+
 from ...errors import Diverged
+from ...numerics import Array
 from ...options import Settings
 from ..floor import Floors
 from ..flow import Flow
@@ -17,6 +20,9 @@ class Scheme:
 
     limits_itself = False
     """Whether it ends by itself, so that PETSc's default -snes_max_it does not apply."""
+
+    errors: Array = np.empty(0)
+    """Measures of its own that fall while it makes progress."""
 
     def __init__(self, flow: Flow, settings: Settings) -> None:
         self.flow = flow

@@ -44,3 +44,9 @@ class PicardThenNewton(Scheme):
         self._steps += 1
         self._warmed = None if self._steps % _WARM_UP else result
         return result
+
+
+class StartedPicard(PicardThenNewton):
+    """The same, which the relay begins with a solve at a constant viscosity."""
+
+    name = "restarted Picard"

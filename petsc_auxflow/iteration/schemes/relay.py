@@ -19,12 +19,15 @@ from ..start import cold_origin, is_singular_at_rest, linear_start
 from ..state import Iterate
 from .base import Scheme
 from .newton import Newton, UndampedNewton
-from .picard import PicardThenNewton
+from .picard import PicardThenNewton, StartedPicard
 from .secant import Secant
 
-_PATIENCE, _PATIENCE_WITH_ENERGY, _PATIENCE_OF_FALLBACKS = 5, 15, 15
-"""Steps without progress before the next method's turn. An energy falls at each secant step
-whatever the residual does, and a damped Newton method or Picard's is slow by nature."""
+_PATIENCE, _SHORT_PATIENCE = 15, 5
+"""Steps without progress before the next method's turn. A damped Newton method and Picard's are
+slow by nature, and an energy falls at each secant step whatever the residual does. The secant
+scheme on a form with no energy has neither excuse."""
+_OVERTIME = 4
+"""A method that is making progress at its limit may go on to this multiple of it."""
 
 
 @dataclass
@@ -32,13 +35,14 @@ class _Runner:
     """A method, and how far it has got."""
 
     scheme: Scheme
-    patience: int
-    iterate: Iterate | None = None
+    patience: int = _PATIENCE
+    waiting: Iterate | None = None
     steps: int = 0
     idle: int = 0
     """Steps since one of `least` was halved."""
     least: Array | float = np.inf
     """The least sizes of each field's residual, and of its step."""
+    failure: Diverged | None = None
 
 
 class Relay(Scheme):
@@ -49,77 +53,61 @@ class Relay(Scheme):
     def __init__(self, flow: Flow, settings: Settings, guess: Iterate, most_steps: float) -> None:
         """`most_steps` limits each method."""
         super().__init__(flow, settings)
-        self.limits_itself = most_steps < np.inf
-        self._guess, self._most_steps = (guess.x, guess.points.floor), most_steps
-        self._energy = flow.problem.traits.symmetric or flow.problem.traits.pure
-        kinds = [Newton, PicardThenNewton, UndampedNewton]
-        self._runners = deque(
-            _Runner(kind(flow, settings), _PATIENCE_OF_FALLBACKS) for kind in kinds
-        )
-        if guess.points.law.slices:
-            patience = _PATIENCE_WITH_ENERGY if self._energy else _PATIENCE
-            self._runners.appendleft(_Runner(Secant(flow, settings), patience))
-        elif flow.problem.traits.linear:
-            self._runners = deque([self._runners[0]])
-        self._active: _Runner | None = self._runners[0]
-        self._failures: list[tuple[str, Diverged]] = []
-        if not flow.problem.can_lag:
-            self._runners = deque(r for r in self._runners if r.scheme.name != "Picard")
-        self._best = guess.fnorm, guess.x, guess.points.floor
+        self.limits_itself, self._most_steps = most_steps < np.inf, most_steps
+        self._has_energy = flow.problem.traits.has_energy
+        self._all = [_Runner(kind(flow, settings)) for kind in _methods(flow, guess)]
+        if guess.points.law.slices and not self._has_energy:
+            self._all[0].patience = _SHORT_PATIENCE
+        self._turns = deque(self._all)
+        self._running: _Runner | None = self._all[0]
+        self._guess, self._best = guess.x, (guess.fnorm, guess.x, guess.points.floor)
 
     def step(self, iterate: Iterate) -> Iterate:
-        while self._runners:
-            runner = self._runners[0]
+        while self._turns:
+            runner = self._turns[0]
+            if runner is not self._running:
+                iterate = runner.waiting or self.flow.evaluate(self._guess, None)
+            self._running, runner.waiting = runner, None
             try:
-                result = self._advance(
-                    runner, iterate if runner is self._active else runner.iterate
-                )
+                result = self._advance(runner, iterate)
             except Diverged as failure:
-                self._retire(failure, iterate)
+                self._retire(runner, failure, iterate)
                 continue
             self._review(runner, result)
             return result
-        (_, first), *others = self._failures
-        names = " and ".join(
-            filter(None, (", ".join(n for n, _ in others[:-1]), *(n for n, _ in others[-1:])))
-        )
-        raise Diverged(first.reason, f"{first}; {names} failed too" if others else str(first))
+        first, *others = (runner for runner in self._all if runner.failure)
+        assert first.failure is not None
+        names = ", ".join(runner.scheme.name for runner in others)
+        also = f"; the other methods failed too ({names})" if others else ""
+        raise Diverged(first.failure.reason, f"{first.failure}{also}")
 
     def best(self, last: Iterate, failure: Diverged) -> Iterate:
-        """Return the last iterate if it was cut off while making progress, else the least residual."""
-        active = self._active
-        if (
-            failure.limit
-            and active
-            and (
-                not active.idle
-                or (self._energy and not self._failures and isinstance(active.scheme, Secant))
-            )
-        ):
+        """Return the last iterate if a limit cut its progress short, else the least residual's."""
+        runner = self._running
+        descending = self._has_energy and runner is self._all[0]
+        if failure.limit and runner and (descending or not runner.idle):
             return last
         fnorm, x, floor = self._best
-        return last if last.fnorm <= fnorm else self.flow.evaluate(x, floor)
+        return last if not fnorm < last.fnorm else self.flow.evaluate(x, floor)
 
-    def _advance(self, runner: _Runner, iterate: Iterate | None) -> Iterate:
-        flow, name = self.flow, runner.scheme.name
-        if runner.steps >= self._most_steps:
-            cause = f"{name} did not converge in {runner.steps} steps"
-            raise Diverged("DIVERGED_MAX_IT", cause)
-        runner.steps, runner.iterate, self._active = runner.steps + 1, None, runner
-        iterate = iterate or flow.evaluate(*self._guess)
+    def _advance(self, runner: _Runner, iterate: Iterate) -> Iterate:
         scheme = runner.scheme
-        if runner.steps == 1 and (origin := self._needs_a_start(scheme, iterate)):
-            result = replace(linear_start(flow, origin, scheme.floors), method="Picard")
+        if runner.steps >= self._most_steps * (1 if runner.idle >= _SHORT_PATIENCE else _OVERTIME):
+            cause = f"{scheme.name} did not converge in {runner.steps} steps"
+            raise Diverged("DIVERGED_MAX_IT", cause)
+        runner.steps += 1
+        if runner.steps == 1 and (origin := self._linear_origin(scheme, iterate)):
+            result = replace(linear_start(self.flow, origin, scheme.floors), method="Picard")
         else:
             result = scheme.step(replace(iterate, method=None))
-        return replace(scheme.floors.refreshed(result), method=result.method or name)
+        return replace(scheme.floors.refreshed(result), method=result.method or scheme.name)
 
-    def _needs_a_start(self, scheme: Scheme, guess: Iterate) -> State | None:
-        """Return the state for a first, linear solve, if a method cannot begin at the guess."""
-        picard = isinstance(scheme, PicardThenNewton)
-        if not guess.points.law.slices:
-            return guess if picard else None
-        if isinstance(scheme, Secant) or not (picard or is_singular_at_rest(guess)):
+    def _linear_origin(self, scheme: Scheme, guess: Iterate) -> State | None:
+        """Return the state for a first solve at a constant viscosity, if a method needs one."""
+        lifted = bool(guess.points.law.slices)
+        if isinstance(scheme, StartedPicard):
+            return (cold_origin(self.flow, guess) if lifted else None) or guess
+        if isinstance(scheme, Secant) or not lifted or not is_singular_at_rest(guess):
             return None
         return cold_origin(self.flow, guess)
 
@@ -129,21 +117,30 @@ class Relay(Scheme):
             self._best = result.fnorm, result.x, result.points.floor
         runner.idle += 1
         if result.damping:
-            sizes = np.concatenate([self.flow.problem.fields.sizes(result.f), result.change])
+            sizes = np.r_[self.flow.problem.fields.sizes(result.f), result.change, runner.scheme.errors]
             if (halved := sizes < runner.least / 2).any():
                 runner.idle, runner.least = 0, np.where(halved, sizes, runner.least)
-        if runner.idle >= runner.patience and len(self._runners) > 1:
-            runner.iterate, runner.idle, runner.patience = result, 0, 2 * runner.patience
-            self._runners.rotate(-1)
-            self._active = None
+        if runner.idle >= runner.patience and len(self._turns) > 1:
+            runner.waiting, runner.patience = result, 3 * runner.patience
+            self._turns.rotate(-1)
+            self._running = None
 
-    def _retire(self, failure: Diverged, at: Iterate) -> None:
-        """Drop the method that failed, or give up if its failure would be every method's."""
-        if (
-            self._energy
-            and not self._failures
-            and (failure.limit or (failure.proof and not law_fault(at)))
-        ):
-            raise failure
-        self._failures.append((self._runners.popleft().scheme.name, failure))
-        self._active = None
+    def _retire(self, runner: _Runner, failure: Diverged, at: Iterate) -> None:
+        """Drop the method that failed, and those that would fail for the same cause."""
+        runner.failure = failure
+        self._turns.popleft()
+        if runner is self._all[0] and self._has_energy and (failure.limit or failure.proof):
+            if failure.limit or not ("monotone" in str(failure) or law_fault(at)):
+                raise failure
+            # The energy has no minimum. Only Newton's method could find a saddle of it.
+            self._turns = deque(other for other in self._turns if type(other.scheme) is Newton)
+        self._running = None
+
+
+def _methods(flow: Flow, guess: Iterate) -> list[type[Scheme]]:
+    """Return the methods that suit a problem, in the order of their turns."""
+    lifted = [Secant] if guess.points.law.slices else []
+    if flow.problem.traits.linear and not lifted:
+        return [Newton]
+    lagging = [PicardThenNewton, StartedPicard] if flow.problem.can_lag else []
+    return [*lifted, Newton, *lagging, UndampedNewton]

@@ -29,6 +29,7 @@ class Secant(Scheme):
         super().__init__(flow, settings)
         self._longest = _LONGEST_CONSTRAINED if flow.ranks.any(~flow.problem.lifted) else np.inf
         self._lagged = False
+        self.errors = np.full(len(flow.problem.extents), np.inf)
         self._overshot: Start | None = None
 
     def step(self, iterate: Iterate) -> Iterate:
@@ -37,7 +38,7 @@ class Secant(Scheme):
             return started
         iterate = self.floors.refreshed(iterate) if iterate.flux is None else iterate
         with event("AuxFlowPoints"):
-            linearisation, mu, c = linearise(iterate, iterate.flux)
+            linearisation, mu, c, self.errors = linearise(iterate, iterate.flux)
         linearisation = replace(linearisation, lagged=self._lagged)
         # Step 4. Solve S δu = -F(u), and search along δu.
         step = flow.solve(linearisation, mu, iterate.f)
