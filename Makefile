@@ -1,7 +1,7 @@
 # Every target sets up what it needs: see scripts/with-stack.
 WITH := scripts/with-stack --modules
 
-.PHONY: demo test lint paper paper-quick speed shell
+.PHONY: demo test lint paper paper-quick speed robustness shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
@@ -20,6 +20,9 @@ paper-quick:
 
 speed:
 	@$(WITH) matplotlib python3 -m benchmarks.speed $(ARGS)
+
+robustness:
+	@$(WITH) "" python3 -m benchmarks.robustness $(ARGS)
 
 # A shell in which Firedrake and this package can be imported.
 shell:

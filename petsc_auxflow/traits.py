@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Traits:
-    """What is known of the terms that are not lifted. Each of the first three implies those above."""
+    """What is known of the terms that are not lifted. An energy implies `linear`."""
 
     linear: bool = False
     """They are affine in the unknown, and every viscous term has an energy."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from forms import CATALOGUE, p_laplace, scalar
+from forms import CATALOGUE, eps, lid, p_laplace, scalar, stokes
 from processes import message_of, on_ranks
 from solvers import *
 
@@ -34,7 +34,7 @@ def test_bounds_are_refused():
 
 
 def test_gap_is_refused_where_it_is_no_bound():
-    solver = make_solver(*CATALOGUE["midpoint_rule"][0](), {"snes_auxflow_gap_rtol": 1e-6})
+    solver = make_solver(*CATALOGUE["cubic_reaction"][0](), {"snes_auxflow_gap_rtol": 1e-6})
     assert "no bound" in message_of(solver.solve)
 
 
@@ -107,3 +107,60 @@ def test_rank_without_a_cell_of_the_subdomain():
         assert outcome(solver).startswith("CONVERGED")
     p.assign(np.nan)
     assert outcome(solver) == "DIVERGED_FUNCTION_NANORINF"
+
+
+def test_nan_in_the_matrix_is_named():
+    u, v, bc = scalar()
+    solver = make_solver(
+        (p_laplace(u, v, 4) - v) * dx, u, bc, post_jacobian_callback=lambda x, S: S.shift(np.nan)
+    )
+    assert outcome(solver) == "DIVERGED_LINEAR_SOLVE" and "matrix holds NaN" in plugin(solver).cause
+    assert not u.dat.data_ro.any()
+
+
+def test_law_that_vanishes_at_the_guess_is_named():
+    u, v, bc = scalar()
+    solver = make_solver((u**5 * p_laplace(u, v, 4) - v) * dx(degree=4), u, bc)
+    assert outcome(solver) == "DIVERGED_LINEAR_SOLVE"
+    assert "viscosity vanishes" in plugin(solver).cause and "NaN" not in plugin(solver).cause
+
+
+@on_ranks(1, 2)
+def test_mumps_is_given_more_workspace():
+    """Small pivots are delayed, which takes room that MUMPS's analysis did not foresee."""
+    w, u, p, v, q = stokes(UnitSquareMesh(24, 24))
+    mu = Constant(1e-9) * (1 + inner(eps(u), eps(u))) ** -0.25
+    F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u)) * dx(degree=4)
+    starved = {"mat_mumps_icntl_14": 1, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_6": 0}
+    starved |= {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    newton = make_solver(F, w, lid(w), starved | NEWTON)
+    assert outcome(newton) == "DIVERGED_LINEAR_SOLVE"
+    assert newton.snes.getKSP().getPC().getFactorMatrix().getMumpsInfog(1) in (-8, -9)
+    solved(F, w.zero(), lid(w), {"mat_mumps_icntl_14": 5000})
+    expected = Function(w)
+    assert solves(make_solver(F, w.zero(), lid(w), starved)) <= 8 and distance(w, expected) < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"snes_max_it": 12}])
+def test_problem_with_no_solution_is_left_at_its_best_iterate(options):
+    """Bratu's source has no steady state at this strength."""
+    u, v, bc = scalar(UnitSquareMesh(8, 8))
+    x, y = SpatialCoordinate(u.function_space().mesh())
+    mu = (1 + inner(grad(u), grad(u))) ** -0.1
+    F = (mu * inner(grad(u), grad(v)) - 20 * exp(u) * v) * dx(degree=2)
+    solver = make_solver(F, u.interpolate(x * (1 - x) * y * (1 - y)), bc, options)
+    solver.snes.setConvergenceHistory(300)
+    assert outcome(solver).startswith("DIVERGED") and plugin(solver).cause
+    left = np.linalg.norm(values(assemble(F, bcs=bc)))
+    assert left == pytest.approx(solver.snes.getConvergenceHistory()[0].min())
+    assert left == pytest.approx(solver.snes.getFunctionNorm())
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [({"snes_max_it": 2}, "-snes_max_it"), ({"snes_divergence_tolerance": 2}, "residual grew")],
+)
+def test_limits_have_a_cause_too(options, cause):
+    u, v, bc = scalar()
+    solver = make_solver((p_laplace(u, v, 8) - v) * dx, u, bc, options)
+    assert outcome(solver).startswith("DIVERGED") and cause in plugin(solver).cause

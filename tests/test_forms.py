@@ -113,7 +113,7 @@ def test_linear_problem_takes_one_solve():
 def test_form_without_a_viscosity_is_refused_or_falls_back():
     u, v, bc = scalar()
     F = (inner(grad(u), grad(v)) - 6 * exp(u) * v) * dx
-    message = message_of(make_solver(F, u, bc).solve)
+    message = message_of(make_solver(F, u, bc, {"snes_auxflow_fallback": False}).solve)
     assert all(word in message for word in ("quadratic form", "auxflow_invariant", "fallback"))
     newtons = solves(make_solver(F, u, bc, NEWTON))
     expected = u.copy(deepcopy=True)

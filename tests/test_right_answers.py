@@ -1,6 +1,5 @@
 """A positive reason means a right answer, and a right answer gets a positive reason."""
 
-import numpy as np
 import pytest
 from firedrake import *
 from forms import CATALOGUE, eps, p_laplace, scalar, stokes
@@ -127,7 +126,9 @@ def test_load_in_the_units_of_a_constraint():
     w, u, p, v, q = stokes(UnitSquareMesh(6, 6))
     stress, bc = Constant(1), DirichletBC(w.function_space().sub(0), 0, (1, 2, 3))
     mu = stress * (1e-2 + inner(eps(u), eps(u))) ** -0.25
-    solver = solved((mu * inner(eps(u), eps(v)) - p * div(v) - q * (div(u) - 1)) * dx(degree=4), w, bc)
+    solver = solved(
+        (mu * inner(eps(u), eps(v)) - p * div(v) - q * (div(u) - 1)) * dx(degree=4), w, bc
+    )
     expected = Function(w)
     stress.assign(1e18), w.zero()
     assert solves(solver) <= 10 and distance(w, expected) < 1e-6
@@ -157,7 +158,9 @@ def test_solution_that_is_zero_converges(p):
 
 def test_gap_bounds_the_energy_of_a_time_step():
     options = {"snes_auxflow_history": True, "snes_auxflow_gap_rtol": 1e-12, "snes_rtol": 0}
-    *history, last = plugin(solved(*CATALOGUE["spreading_from_compact_support"][0](), options)).history
+    *history, last = plugin(
+        solved(*CATALOGUE["spreading_from_compact_support"][0](), options)
+    ).history
     assert all(r.gap >= r.energy - last.energy - 1e-15 for r in history[1:])
     assert history[1].gap > 1e-6 > 1e-13 > last.gap
 

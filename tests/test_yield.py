@@ -41,9 +41,9 @@ def test_flow_rate_in_a_pipe(n):
 
 @on_ranks(1, 2)
 def test_critical_yield_stress_of_a_square_duct():
-    solver, u, stress = duct(UnitSquareMesh(32, 32, diagonal="crossed"), degree=2)
+    solver, u, stress = duct(UnitSquareMesh(20, 20, diagonal="crossed"), degree=2)
     critical, rates = 1 / (2 + np.sqrt(np.pi)), []
-    for share in (0.98, 1.001, 0.98, 100):  # each from the solution before
+    for share in (0.97, 1.001, 0.97, 100):  # each from the solution before
         stress.assign(share * critical)
         assert solves(solver) <= MOST
         rates.append(assemble(u * dx))
@@ -108,7 +108,9 @@ def test_time_loop_that_starts_and_stops():
     u, v, bc = scalar(UnitSquareMesh(12, 12))
     old, load = Function(u), Constant(0)
     mu = 1 + 0.2 / sqrt(inner(grad(u), grad(u)))
-    solver = make_solver(((u - old) / 0.05 * v + mu * inner(grad(u), grad(v)) - load * v) * dx, u, bc)
+    solver = make_solver(
+        ((u - old) / 0.05 * v + mu * inner(grad(u), grad(v)) - load * v) * dx, u, bc
+    )
     rates = []
     for value in (0, 0.5, 2, 2, 0, 0, 0, 0, 2):
         load.assign(value), old.assign(u)

@@ -56,7 +56,11 @@ def draw(seed: int, number: int) -> Program:
         name = "thinning"
     manufactured = name == "bare" or (name != "steep" and rng.random() < 0.4)
     numbers = law | laws[name] | {"extra": decades(-1, 0), "contrast": decades(-3, 5, 0.3)}
-    numbers["load"] = 0.0 if rng.random() < 0.15 and not manufactured and kind[2] != "friction" else decades(0, 0.7)
+    numbers["load"] = (
+        0.0
+        if rng.random() < 0.15 and not manufactured and kind[2] != "friction"
+        else decades(0, 0.7)
+    )
     numbers["wall"] = decades(-1, 0) if rng.random() < 0.5 or not numbers["load"] else 0.0
     scaled = float(rng.random() < 0.6)
     units = {"length": decades(-3, 5, scaled)}

@@ -145,7 +145,8 @@ class Probe:
     """Evaluates rational expressions with a random number for every atom and function call.
 
     Two expressions that agree at such a point agree identically, whatever the data are now or
-    become later, except that square tensors not listed in `skew` are taken to be symmetric. The seed is fixed, so every rank takes the same decisions.
+    become later, except that square tensors not listed in `skew` are taken to be symmetric.
+    The seed is fixed, so every rank takes the same decisions.
     """
 
     def __init__(self, seed: int, skew: Collection[Expr], *, true_constants: bool = False) -> None:

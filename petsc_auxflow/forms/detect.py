@@ -174,7 +174,9 @@ class _Lifter:
         # A polynomial in |u|² is a smooth reaction term, often not monotone: Newton's business.
         if not Program(mu, c).supported or (not invariant.of_gradient and Degree(c)(mu) < math.inf):
             return None
-        rest = {k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k, value)}
+        rest = {
+            k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k, value)
+        }
         term = ViscousTerm(integral, invariant, mu, shape, shape is self._gradient)
         return term, substitute(collect(rest), {c: invariant.expr})
 

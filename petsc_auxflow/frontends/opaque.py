@@ -29,7 +29,9 @@ class OpaqueProblem(Callbacks):
         self.extents: list[float] = []
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
-        self.fields = Fields([blocked(0, x.getLocalSize(), x.getBlockSize())], x.getLocalSize(), self.ranks)
+        self.fields = Fields(
+            [blocked(0, x.getLocalSize(), x.getBlockSize())], x.getLocalSize(), self.ranks
+        )
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
         none = np.empty(0)

@@ -165,4 +165,6 @@ def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
         sums[term] += w.sum(), w @ t, w @ norm, w @ (error * unsettled), w @ (norm * unsettled)
     volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
     rate, size, error, moving = (total / volume for total in totals)
-    return TermScales(rate, np.fmin(error, size) / 2 + _LEAST_FLUX * np.where(moving > 0, moving, size))
+    return TermScales(
+        rate, np.fmin(error, size) / 2 + _LEAST_FLUX * np.where(moving > 0, moving, size)
+    )

@@ -78,7 +78,7 @@ class Flow:
         )
 
     def with_floor(self, iterate: Iterate, floor: Array | None) -> Iterate:
-        """Return an iterate with another floor under its laws, and the residual that goes with it."""
+        """Return an iterate with another floor under its laws, and the residual to match."""
         state = iterate.floored(floor)
         f, fnorm = self._residual(state)
         return replace(iterate, points=state.points, f=f, fnorm=fnorm)

@@ -40,7 +40,7 @@ class Lifting:
         self.floors = {of_gradient: firedrake.Constant(AT_REST) for of_gradient in (True, False)}
         self.warm, self.weak = firedrake.Constant(1.0), firedrake.Constant(1.0)
         self.coupling = firedrake.Constant(1.0)
-        """1 for Newton's derivative of the nonlinear factors that are not lifted, 0 for Picard's."""
+        """1 to differentiate the nonlinear factors that are not lifted, and 0 to lag them."""
         self.row_scale = firedrake.Constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
         self.guarded = False

@@ -29,7 +29,9 @@ class MatrixProblem(Callbacks):
         rows, size = np.arange(self.fixed.size), terms.layout.getBlockSize()
         kinds = [kind for kind in (self.lifted, ~self.lifted) if self.ranks.any(kind)]
         self.fields = Fields(
-            [[rows[kind & (rows % size == i)] for i in range(size)] for kind in kinds], rows.size, self.ranks
+            [[rows[kind & (rows % size == i)] for i in range(size)] for kind in kinds],
+            rows.size,
+            self.ranks,
         )
         self.extents = [probes.extent_of(terms)]
         self.traits = probes.traits_of(terms, self.lifted)

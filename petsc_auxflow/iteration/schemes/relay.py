@@ -41,7 +41,7 @@ class _Runner:
     idle: int = 0
     """Steps since one of `least` was halved."""
     least: Array | float = np.inf
-    """The least sizes of each field's residual, and of its step."""
+    """The least of each field's residual, step and relative step, and of the scheme's `errors`."""
     failure: Diverged | None = None
 
 
@@ -117,7 +117,9 @@ class Relay(Scheme):
             self._best = result.fnorm, result.x, result.points.floor
         runner.idle += 1
         if result.damping:
-            sizes = np.r_[self.flow.problem.fields.sizes(result.f), result.change, runner.scheme.errors]
+            fields = self.flow.problem.fields
+            shares = result.change / fields.variations(result.x)
+            sizes = np.r_[fields.sizes(result.f), result.change, shares, runner.scheme.errors]
             if (halved := sizes < runner.least / 2).any():
                 runner.idle, runner.least = 0, np.where(halved, sizes, runner.least)
         if runner.idle >= runner.patience and len(self._turns) > 1:

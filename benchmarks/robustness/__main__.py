@@ -1,0 +1,42 @@
+"""Solve random programs with AuxFlow and with its peers, and check every answer.
+
+python -m benchmarks.robustness [--seed N] [--programs N]
+
+The exit status is 1 if AuxFlow misses a promise.
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+
+from ..results import publish
+
+
+def main() -> None:
+    """Run the study on all cores, and write the report."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--programs", type=int, default=460)
+    parser.add_argument("--output", type=Path, default=Path("output/robustness"))
+    parser.add_argument("--docs", action="store_true", help="update docs/robustness.md")
+    arguments = parser.parse_args()
+    del sys.argv[1:]  # PETSc reads them otherwise
+
+    from .forms import KINDS
+    from .study import broken_promises, report, trials_of
+
+    tasks = [(arguments.seed, arguments.programs, kind) for kind in reversed(range(len(KINDS)))]
+    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
+        trials = [trial for found in pool.starmap(trials_of, tasks, 1)[::-1] for trial in found]
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    publish(report(trials), arguments.output, "robustness.md" if arguments.docs else None)
+    if broken := broken_promises(trials):
+        sys.exit("\n".join(broken))
+
+
+if __name__ == "__main__":
+    main()
