@@ -175,3 +175,10 @@ def test_gap_is_not_used_when_a_callback_changes_the_data(callback):
     solver = solved(F, u.zero(), bc, options, **{callback: lambda x: load.assign(u)})
     assert plugin(solver).history[-1].gap is None
     assert callback == "pre_jacobian_callback" or distance(u, expected) < 1e-6
+
+
+def test_law_that_is_switched_off_is_no_underflow():
+    u, v, _ = scalar(UnitIntervalMesh(4))
+    given = Function(u).interpolate(SpatialCoordinate(u.function_space().mesh())[0])
+    F = ((u - given) * v + Constant(0) * thinning(u.assign(given), v)) * dx
+    assert solves(make_solver(F, u, None)) == 0

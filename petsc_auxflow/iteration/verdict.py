@@ -37,6 +37,8 @@ class Verdict:
                 "terms that are not lifted have no quadratic energy."
             )
         self._flow, self._snes, self._gap_rtol = flow, snes, settings.gap_rtol
+        # The paper's schemes converge linearly: their residual is stuck only once it does not fall.
+        self._slowest = 1 / 2 if settings.scheme == "secant" else 1
         self._accuracy = Accuracy(flow, guess)
         named = PETSc.Options(snes.getOptionsPrefix()).getString("snes_convergence_test", "default")
         self._own_test = snes.getConvergenceTest() is not None or named == "skip"
@@ -93,14 +95,14 @@ class Verdict:
         return self._accuracy.is_right(iterate, share, expected if small.all() else None)
 
     def _is_final(self, iterate: Iterate, rtol: float, stol: float) -> bool:
-        """Judge an iterate whose residual may be unable to fall, once the steps are small."""
+        """Judge an iterate after a step that PETSc would call tiny, or that left the residual."""
         share, accuracy = min(rtol, stol, _DEFAULT_RTOL), self._accuracy
-        if not iterate.damping or not accuracy.has_a_settled_field(iterate):
+        if not iterate.damping:
             return False
-        stagnant = iterate.fnorm > self._last_fnorm / 2
-        if not (stagnant or np.all(iterate.change <= accuracy.allowed(iterate, share))):
-            return False
-        return accuracy.is_final(iterate, share, _DEFAULT_RTOL)
+        tiny = iterate.step_norm < share * self._flow.ranks.norm(iterate.x)
+        stagnant = iterate.fnorm > self._slowest * self._last_fnorm
+        stuck = (tiny and self._slowest < 1) or (stagnant and accuracy.has_a_settled_field(iterate))
+        return stuck and accuracy.is_final(iterate, share, _DEFAULT_RTOL)
 
     def _gap_is_closed(self, iterate: Iterate) -> bool:
         """Compare the gap with the dissipation. It is a bound only after an accurate solve."""
@@ -127,7 +129,8 @@ def failure_for(reason: int, iteration: int) -> Diverged:
 
 def _refuse_underflow(iterate: Iterate) -> None:
     """Fail if the residual is zero only because no stress of the law is a float."""
-    points, moving = iterate.points, iterate.q > 0
+    points = iterate.points
+    moving = (iterate.q > 0) & (points.law.mu(np.ones_like(iterate.q)) != 0)  # and not switched off
     stress = abs(points.law.mu(iterate.q)) * np.sqrt(iterate.q)
     if points.ranks.any(moving) and not points.ranks.any(moving & (stress >= TINY)):
         raise Diverged(

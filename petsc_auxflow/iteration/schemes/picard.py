@@ -19,7 +19,7 @@ _CRAWLING, _MOST_CRAWLS = 0.05, 3
 class PicardThenNewton(Scheme):
     """Lags every nonlinear factor. Where Newton then fails, Picard's iteration goes on."""
 
-    name = "Picard"
+    name, relaxation = "Picard", 1.0
 
     def __init__(self, flow: Flow, settings: Settings) -> None:
         super().__init__(flow, settings)
@@ -40,7 +40,7 @@ class PicardThenNewton(Scheme):
         c = off_rest(iterate)
         m = iterate.points.law.mu(c)
         lagged = replace(Linearisation.frozen(iterate, m), c=c, lagged=True)
-        result = self.flow.advance(self.flow.solve(lagged, m, iterate.f), c)
+        result = self.flow.advance(self.flow.solve(lagged, m, iterate.f), c, self.relaxation)
         self._steps += 1
         self._warmed = None if self._steps % _WARM_UP else result
         return result
@@ -50,3 +50,9 @@ class StartedPicard(PicardThenNewton):
     """The same, which the relay begins with a solve at a constant viscosity."""
 
     name = "restarted Picard"
+
+
+class DampedPicard(StartedPicard):
+    """Takes half steps, which calm an iteration that swings, as with convection or heating."""
+
+    name, relaxation = "damped Picard", 1 / 2

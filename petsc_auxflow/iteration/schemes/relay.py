@@ -19,7 +19,7 @@ from ..start import cold_origin, is_singular_at_rest, linear_start
 from ..state import Iterate
 from .base import Scheme
 from .newton import Newton, UndampedNewton
-from .picard import PicardThenNewton, StartedPicard
+from .picard import DampedPicard, PicardThenNewton, StartedPicard
 from .secant import Secant
 
 _PATIENCE, _SHORT_PATIENCE = 15, 5
@@ -144,5 +144,5 @@ def _methods(flow: Flow, guess: Iterate) -> list[type[Scheme]]:
     lifted = [Secant] if guess.points.law.slices else []
     if flow.problem.traits.linear and not lifted:
         return [Newton]
-    lagging = [PicardThenNewton, StartedPicard] if flow.problem.can_lag else []
+    lagging = [PicardThenNewton, DampedPicard, StartedPicard] if flow.problem.can_lag else []
     return [*lifted, Newton, *lagging, UndampedNewton]

@@ -17,7 +17,8 @@ from .base import Scheme
 _SEARCH_TOLERANCE = 0.3
 """The next flux does not depend on λ, so a closer search saves no step."""
 _LONGEST_CONSTRAINED = 2.0
-"""Beyond twice the step, an error in a constraint would grow."""
+"""Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step that
+long is followed by one that removes it."""
 
 
 class Secant(Scheme):
@@ -44,7 +45,8 @@ class Secant(Scheme):
         step = flow.solve(linearisation, mu, iterate.f)
         if iterate.flux is None and flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
             return flow.advance(step, c)
-        damping = search_or_not(step, _SEARCH_TOLERANCE, flow.problem.traits, self._longest)
+        longest = self._longest if iterate.damping < self._longest else 1.0
+        damping = search_or_not(step, _SEARCH_TOLERANCE, flow.problem.traits, longest)
         if flow.problem.traits.linear:
             return flow.advance(step, c, damping, others=1.0)
         # The search does not see the nonlinear terms that are not lifted.
