@@ -46,9 +46,14 @@ def publish(sections: dict[str, str], folder: Path, page: str | None) -> None:
     (folder / "report.md").write_text(text)
     print(text)
     if page is not None:
-        source = (DOCS / page).read_text()
-        for name, body in sections.items():
-            start, end = f"<!-- {name} -->\n", "<!-- end -->"
-            pattern = re.compile(f"{re.escape(start)}.*?{end}", re.DOTALL)
-            source = pattern.sub(f"{start}{body}\n{end}".replace("\\", r"\\"), source)
-        (DOCS / page).write_text(source)
+        fill(DOCS / page, sections)
+
+
+def fill(page: Path, sections: dict[str, str]) -> None:
+    """Put named pieces of Markdown between a page's markers."""
+    source = page.read_text()
+    for name, body in sections.items():
+        start, end = f"<!-- {name} -->\n", "<!-- end -->"
+        pattern = re.compile(f"{re.escape(start)}.*?{end}", re.DOTALL)
+        source = pattern.sub(f"{start}{body}\n{end}".replace("\\", r"\\"), source)
+    page.write_text(source)

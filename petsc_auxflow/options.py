@@ -43,6 +43,18 @@ def fraction(text: str) -> float:
     return value
 
 
+def count(least: int, most: int) -> Parser:
+    """Return a parser for a whole number in a range."""
+
+    def parse(text: str) -> int:
+        value = number(text)
+        if value != int(value) or not least <= value <= most:
+            raise ValueError(f"expected a whole number from {least} to {most}.")
+        return int(value)
+
+    return parse
+
+
 def flag(text: str) -> bool:
     """Parse a Boolean as PETSc does; an option with no value is true."""
     if text.lower() in ("", "1", "true", "yes", "on"):
@@ -99,6 +111,13 @@ class Settings:
         fraction,
         "real",
         "Stop when the duality gap is this fraction of the dissipation. 0, the default, is off.",
+    )
+    correctors: int | None = option(
+        None,
+        count(0, 100),
+        "int",
+        "Correctors after each matrix of secant; each costs a back-solve. 0 turns them off, and "
+        "the reuse of the last solve's matrix too. By default their progress decides.",
     )
     monitor: bool = option(False, flag, "bool", "Print the step, energies, distances and gap.")
     history: bool = option(False, flag, "bool", "Record the same in `history` without printing.")

@@ -12,7 +12,7 @@ from .frontends import front_end_for
 from .frontends.protocol import FrontEnd, Problem
 from .iteration.diagnostics import Record, law_fault, record
 from .iteration.flow import Flow
-from .iteration.linear import LinearSolver, Tally
+from .iteration.linear import Held, LinearSolver, Tally
 from .iteration.schemes import check_settings
 from .iteration.state import Iterate
 from .numerics import Array
@@ -36,12 +36,23 @@ class Plugin:
         self._settings: Settings | None = None
         self._front_end: FrontEnd | None = None
         self._iterate: Iterate | None = None
+        self._held: Held | None = None
         self._tally = Tally()
 
     @property
     def linear_iterations(self) -> int:
         """The Krylov iterations of the last solve, which petsc4py cannot report to the SNES."""
         return self._tally.iterations
+
+    @property
+    def matrices(self) -> int:
+        """How many matrices the last solve assembled and solved with."""
+        return self._tally.solves
+
+    @property
+    def back_solves(self) -> int:
+        """Its further solves with those: the correctors, and the estimates of the error."""
+        return self._tally.back_solves
 
     def c(self, term: int = 0) -> Any:
         """Return the auxiliary variable at the points of a term, as a Function or a Vec."""
@@ -61,7 +72,7 @@ class Plugin:
 
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
-        self._front_end, self._iterate, self._tally = None, None, Tally()
+        self._front_end, self._iterate, self._held, self._tally = None, None, None, Tally()
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
@@ -69,8 +80,8 @@ class Plugin:
         if self._front_end is not None:
             lines += self._front_end.describe()
             lines.append(
-                f"PCSchur eliminates c: {self._tally.solves} solves with the Schur "
-                f"complement, {self._tally.iterations} linear iterations"
+                f"PCSchur eliminates c: {self.matrices} matrices, "
+                f"{self.back_solves} back-solves, {self.linear_iterations} linear iterations"
             )
         print_lines(viewer, [*lines, *([f"diverged because {self.cause}"] if self.cause else [])])
 
@@ -83,9 +94,10 @@ class Plugin:
     def _begin(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> Flow:
         """Forget the last solve, accept the guess of a new one, and return its flow."""
         self.history, self.cause, self._iterate, self._tally = [], None, None, Tally()
-        self._front_end = front_end_for(snes, settings, self._front_end)
+        known, self._front_end = self._front_end, front_end_for(snes, settings, self._front_end)
+        held, self._held = self._held if known is self._front_end else None, None
         problem, guess = self._front_end.pose(snes, x)
-        flow = Flow(problem, LinearSolver(problem, snes, x, self._tally))
+        flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
         self._accept(problem, flow.first_iterate(guess), x)
         return flow
 

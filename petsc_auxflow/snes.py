@@ -42,6 +42,8 @@ class AuxFlow(Plugin):
             try:
                 require_finite_guess(self._last)
                 self._run(snes, x, scheme)
+                self._held = flow.linear.bequest()
+                flow.bequeath(self._last)
             except Diverged as failure:
                 snes.setConvergedReason(getattr(Reason, failure.reason))
                 self._explain(snes.comm, failure, self._last)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from petsc_auxflow import laws
-from petsc_auxflow.frontends.protocol import Linearisation, State, Strain
-from petsc_auxflow.iteration import chord, scales, start
+from petsc_auxflow.frontends.protocol import Linearisation, State
+from petsc_auxflow.iteration import chord, reflect, scales, start
 from petsc_auxflow.iteration.search import search
-from petsc_auxflow.iteration.state import Flux, Iterate, Step
+from petsc_auxflow.iteration.state import Flux, Iterate, Step, Strain
 from petsc_auxflow.numerics.pointlaw import PointLaw
 from petsc_auxflow.numerics.points import Points, Ranks
 
@@ -50,7 +50,7 @@ def points(mu, rate=1.0, stress=1.0):
 
 
 def state(at, g):
-    return State(np.zeros(1), at, (g * g).sum(1))
+    return State(np.zeros(1), at, g.T, (g * g).sum(1))
 
 
 def flux(sigma, g):
@@ -103,14 +103,48 @@ def test_steps_follow_their_formulas_for_a_power_law(p, seed):
     (g, sigma), law = tensors(seed), points(laws.PowerLaw(p).mu).law
     q, t = (g * g).sum(1), np.linalg.norm(g, axis=1)
     here = chord.response(law, q, *law.mu_and_growth(q), typical=1.0)
-    s = chord.carried_stress(here, flux(sigma, g), floor=0.0)
-    thins = p < 2 - 1e-12
-    assert s == pytest.approx((sigma * g).sum(1) / t if thins else np.linalg.norm(sigma, axis=1))
+    s = chord.carried_stress(law, here, flux(sigma, g), floor=0.0)
+    thins, size = p < 2 - 1e-12, np.linalg.norm(sigma, axis=1)
+    capped = sigma * np.minimum(1, (2 * t) ** (p - 1) / size)[:, None]
+    assert s == pytest.approx((capped * g).sum(1) / t if thins else size)
     there = chord.auxiliary(law, here, s, typical=1.0)
     assert there.t == pytest.approx(np.sign(s) * abs(s) ** (1 / (p - 1)))
     m, k, _ = chord.tangent(here, there)
     assert m == pytest.approx(np.maximum(t, 0 if thins else there.t) ** (p - 2))
     assert m + k * q == pytest.approx(np.maximum((t ** (p - 1) - s) / (t - there.t), 1e-8 * m))
+
+
+def step_along(given, m0, e):
+    return Step(given.at, given, m0, np.zeros(1), np.zeros(1), 1.0, Strain.of(given.at, e.T))
+
+
+@given(SMOOTH, SEEDS, UNITS, UNITS)
+def test_corrector_finds_a_point_of_the_law(mu, seed, rate, stress):
+    """If the kick is 2 H (Dv - ĝ), then σ + kick / 2 is the law's flux at ĝ."""
+    (g, other), at = tensors(seed, 0.1), points(mu, rate, stress)
+    sigma = stress * mu((other * other).sum(1))[:, None] * other
+    given, m0, *_ = chord.linearise(state(at, rate * g), flux(sigma, rate * g))
+    e = 1e-3 * rate * np.linalg.norm(g, axis=1, keepdims=True) * other
+    step, whole = step_along(given, m0, e), slice(0, N)
+    tangents = np.array([given.times(np.tile(unit, (N, 1)).T, whole) for unit in np.eye(3)]).T
+    misses = []
+    for _ in range(2):
+        kick = reflect.kick(step)
+        found = rate * g + e - np.linalg.solve(tangents, kick.T[..., None] / 2)[..., 0]
+        by_law = at.law.mu((found * found).sum(1))[:, None] * found
+        size = np.linalg.norm(by_law, axis=1)
+        misses.append(np.linalg.norm(by_law - (step.sigma(whole) + kick / 2).T, axis=1) / size)
+        step = replace(step, kick=kick / 2)
+    assert np.max(misses) < 1e-2
+
+
+@given(MONOTONE, SEEDS)
+def test_corrector_leaves_a_flux_that_obeys_the_law(mu, seed):
+    g, sigma = tensors(seed)
+    given, m0, *_ = chord.linearise(state(points(mu), g), flux(sigma, g))
+    kick = reflect.kick(step_along(given, m0, 0 * g))
+    stiffest = np.maximum(given.m, given.m + given.k * given.at.q)
+    assert np.all(abs(kick) <= 1e-10 * stiffest * np.sqrt(given.at.q))
 
 
 def drive(load, length, forced=0.0, resistance=0.0):
@@ -140,9 +174,8 @@ def test_starting_c_is_covariant(mu, load, rate, stress, length):
 @given(st.floats(1.1, 50), SEEDS, UNITS, UNITS)
 def test_first_solution_is_scaled_to_its_least_energy(p, seed, rate, stress):
     at, e = points(laws.PowerLaw(p).mu, rate, stress), rate * tensors(seed)[0]
-    r, m, zero = (e * e).sum(1), np.full(N, stress / rate), np.zeros(N)
-    frozen = Linearisation.frozen(state(at, 0 * e), m)
-    step = Step(frozen, m, np.zeros(1), np.zeros(1), 1.0, Strain(zero, zero, r))
+    r, m = (e * e).sum(1), np.full(N, stress / rate)
+    step = step_along(Linearisation.frozen(state(at, 0 * e), m), m, e)
     squares, powers = at.integral(r / rate**2, (r / rate**2) ** (p / 2))
     assert search(step, 1e-4) == pytest.approx((squares / powers) ** (1 / (p - 1)), 2e-3, 0)
 
@@ -151,7 +184,7 @@ def test_first_solution_is_scaled_to_its_least_energy(p, seed, rate, stress):
 def test_first_flux_is_scaled_to_the_true_dissipation(mu, seed, m):
     at, g = points(mu), tensors(seed)[0]
     q = (g * g).sum(1)
-    iterate = Iterate(np.zeros(1), at, q, np.zeros(1), 0.0, q)
+    iterate = Iterate(np.zeros(1), at, g.T, q, np.zeros(1), 0.0, q)
     scaled = start.scale_flux(replace(iterate, flux=flux(m * g, g)), np.full(N, m)).flux
     assert at.integral(scaled.power) == pytest.approx(at.integral(mu(q) * q))
     assert scaled.norm * np.sqrt(q) == pytest.approx(scaled.power)

@@ -60,7 +60,7 @@ def test_answers_of_a_problem_do_not_depend_on_their_order(name):
 
         questions = [
             lambda: a.points.law.mu(a.q),
-            lambda: problem.measure(a.x, b.x)[1],
+            lambda: problem.measure(a.x, b.x)[1].copy(),
             lambda: problem.residual(b.x),
             lambda: problem.frozen_residual(b.x, Linearisation.frozen(a, a.q)),
             lambda: problem.frozen_residual(a.x, cold),

@@ -8,11 +8,13 @@ Finished measurements are stored, so the same command resumes.
 import argparse
 from pathlib import Path
 
-from ..results import DOCS, Results, publish
-from . import examples, studies
+from ..results import DOCS, Results, fill, publish
+from . import examples, races, studies
 
 STUDIES = {
-    "races": studies.races,
+    "costs": studies.costs,
+    "loops": studies.loops,
+    "races": races.races,
     "examples": examples.examples,
     "overheads": studies.overheads,
     "paper": studies.paper_configuration,
@@ -29,16 +31,18 @@ def main() -> None:
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--output", type=Path, default=Path("output/speed"))
-    parser.add_argument("--docs", action="store_true", help="update docs/performance.md")
+    parser.add_argument(
+        "--docs", action="store_true", help="update docs/performance.md and the README"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()}")
     results = Results(arguments.output)
     sections = {name: STUDIES[name](results) for name in arguments.studies or STUDIES}
     if "races" in sections:
-        studies.draw(
-            results, (DOCS / "images" if arguments.docs else arguments.output) / "races.png"
-        )
+        races.draw(results, (DOCS / "images" if arguments.docs else arguments.output) / "races.png")
+        if arguments.docs:
+            fill(DOCS.parent / "README.md", {"headlines": races.headlines(results)})
     publish(sections, arguments.output, "performance.md" if arguments.docs else None)
 
 

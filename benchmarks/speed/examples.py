@@ -1,4 +1,4 @@
-"""Count the linear solves of the examples, under AuxFlow and under two baselines."""
+"""Count the matrices of the examples, under AuxFlow and under two baselines."""
 
 import re
 import subprocess
@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ..results import Record, Results, table
+from .problems import counts
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 _NEWTON = "-snes_type newtonls -snes_linesearch_type bt -snes_max_it 300"
 METHODS = {
-    "AuxFlow": "",
+    "AuxFlow": "-snes_view",
     "Newton, `bt`": _NEWTON,
     "linear, 10 Picard, Newton": f"-snes_python_type {__name__}.PicardThenNewton",
 }
@@ -55,10 +56,13 @@ def count(example: Path, options: str) -> Record:
     done = subprocess.run(
         [sys.executable, example, *options.split()], capture_output=True, text=True
     )
-    counts = [int(n) for n in re.findall(r"Nonlinear solve .* iterations (\d+)", done.stdout)]
-    if not counts:
+    steps = [int(n) for n in re.findall(r"Nonlinear solve .* iterations (\d+)", done.stdout)]
+    if not steps:
         raise RuntimeError(done.stderr[-3000:])
-    return {"solves": sum(counts), "converged": done.returncode == 0, "steps": len(counts)}
+    record = {"solves": sum(steps), "converged": done.returncode == 0}
+    if viewed := re.findall(r"(\d+) matrices, (\d+) back-solves", done.stdout):
+        record["solves"], record["back_solves"] = (sum(int(v[i]) for v in viewed) for i in (0, 1))
+    return record
 
 
 def examples(results: Results) -> str:
@@ -69,6 +73,6 @@ def examples(results: Results) -> str:
             results.obtain((example.name, name), partial(count, example, options))
             for name, options in METHODS.items()
         ]
-        cells = (r["solves"] if r["converged"] else f"fails after {r['solves']}" for r in runs)
+        cells = (counts(r) if r["converged"] else f"fails after {r['solves']}" for r in runs)
         rows.append([f"[{example.name}](../examples/{example.name})", *cells])
     return table(["example", *METHODS], rows)

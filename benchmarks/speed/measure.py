@@ -1,6 +1,8 @@
 """Single measurements. Each runs in a process of its own, started by `launch`."""
 
+import gc
 import json
+import math
 import os
 import resource
 import statistics
@@ -8,10 +10,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 Record = dict[str, Any]
 MOST_SOLVES = 200
+_CLOSE = 1.15
+"""A peer within this factor of the fastest one may be the fastest, and is timed again."""
 _MARK = "RESULT "
 
 
@@ -31,18 +36,27 @@ def launch(
 
 
 def _setting(
-    case: str, n: int, law: list[Any], linear: str, tolerance: float = 1e-8, for_peers: bool = True
+    case: str,
+    n: int | list[int],
+    law: list[Any],
+    linear: str,
+    tolerance: float = 1e-8,
+    for_peers: bool = True,
 ) -> Any:
     """Build a problem. Its solvers stop when the residual is `tolerance` of the zero guess's."""
     import firedrake as fd
 
     from petsc_auxflow import laws, preset
     from petsc_auxflow.driver.cases import CASES
+    from petsc_auxflow.driver.meshes import valley
 
     from .peers import Setting
 
     numeric = getattr(laws, law[0])(*law[1:])
-    model = CASES[case].model(numeric, n)
+    if isinstance(n, list):  # the cells of the glacier along each axis
+        model = replace(CASES[case], mesh=lambda _, comm: valley(n, comm)).model(numeric)
+    else:
+        model = CASES[case].model(numeric, n)
     viscosity = float(numeric.mu(1e-20 if case == "glacier" else 1.0))
     for bc in model.bcs:
         bc.apply(model.solution)
@@ -60,99 +74,136 @@ def _setting(
 
 def _runner(setting: Any, name: str, first_step: float | None = None) -> Callable[[float], Record]:
     """Return a function that solves from zero within a time limit, and says how it went."""
-    from petsc4py import PETSc
-
-    from petsc_auxflow.driver.run import solve
-
     from .coupled import CoupledPseudo
     from .peers import PEERS
 
-    deadline = [0.0]
-    if first_step is not None:
-        paper = CoupledPseudo(setting.model, first_step, setting.options["snes_atol"])
-    stages = [] if first_step else PEERS[name](setting)
-    krylov = [0]
-
-    def count(ksp: Any, iteration: int, norm: float) -> None:
-        krylov[0] += iteration > 0
-
-    def watch(snes: Any, *_: Any) -> None:
-        if (
-            not snes.getConvergedReason()
-            and snes.comm.size == 1
-            and time.perf_counter() > deadline[0]
-        ):
-            snes.setConvergedReason(snes.ConvergedReason.DIVERGED_FUNCTION_COUNT)
-
-    for stage in stages:
-        inner = stage.snes.getNPC() if stage.snes.hasNPC() else stage.snes
-        inner.getKSP().setMonitor(count)
-        stage.snes.setMonitor(watch)
+    if first_step is None:
+        peer, _, variant = name.partition("; ")
+        return _Stages(setting.model, PEERS[peer](replace(setting, variant=variant or None))).run
+    paper = CoupledPseudo(setting.model, first_step, setting.options["snes_atol"])
 
     def run(limit: float) -> Record:
         setting.model.solution.zero()
-        start, krylov[0] = time.perf_counter(), 0
-        deadline[0] = start + limit
-        if first_step is not None:
-            solves, converged = paper.solve(setting.options["snes_max_it"])
-            return {
-                "solves": solves,
-                "krylov": solves,
-                "seconds": time.perf_counter() - start,
-                "converged": converged,
-            }
-        for stage in stages:  # no solver inherits multigrid's aggregates from its last run
-            inner = stage.snes.getNPC() if stage.snes.hasNPC() else stage.snes
-            if inner.getKSP().getPC().getType() == "gamg":
-                inner.getKSP().getPC().reset()
-        try:
-            records = [solve(stage) for stage in stages]
-        except PETSc.Error:  # as when GAMG meets a Jacobian that has underflowed
-            return {
-                "solves": 0,
-                "krylov": 0,
-                "seconds": 0,
-                "converged": False,
-                "out_of_time": False,
-            }
-        return {
-            "solves": sum(record["iterations"] for record in records),
-            "krylov": krylov[0],
-            "seconds": time.perf_counter() - start,
-            "converged": records[-1]["status"] == "converged",
-            "out_of_time": records[-1]["reason"] == "DIVERGED_FUNCTION_COUNT",
-            "step_seconds": records[-1]["seconds"] / max(records[-1]["iterations"], 1),
-            "most_krylov": int(stages[-1].snes.getConvergenceHistory()[1].max(initial=0)),
-        }
+        start = time.perf_counter()
+        solves, converged = paper.solve(setting.options["snes_max_it"])
+        return {"solves": solves, "seconds": time.perf_counter() - start, "converged": converged}
 
     return run
 
 
-def compare(
-    peers: list[str], repeats: int, patience: float, first_step: float | None = None, **problem: Any
-) -> Record:
-    """Time solvers in alternation. One that takes `patience` times AuxFlow's time is stopped."""
-    setting = _setting(**problem)
-    runners = {name: _runner(setting, name) for name in peers}
-    for run in runners.values():
-        run(0)  # allocates; `warm_up` has compiled
-    runs: dict[str, list[Record]] = {name: [] for name in runners}
-    if first_step is not None:
-        runners["paper"], runs["paper"] = _runner(setting, "paper", first_step), []
-    for _ in range(repeats):
-        for name, run in runners.items():
-            limit = patience * runs["AuxFlow"][0]["seconds"] if runs["AuxFlow"] else 1e9
-            # Close races are repeated; a solver that is far behind need not be.
-            if not runs[name] or (
-                runs[name][0]["converged"] and runs[name][0]["seconds"] < 2.5 * limit / patience
-            ):
-                runs[name].append(run(limit))
-    medians = ("seconds", "step_seconds")
+class _Stages:
+    """Runs the stages of a solver one after the other."""
+
+    def __init__(self, model: Any, stages: list[Any]) -> None:
+        self._model, self._stages, self._krylov, self._deadline = model, stages, 0, 0.0
+        self._ksps = [(s.snes.getNPC() if s.snes.hasNPC() else s.snes).getKSP() for s in stages]
+        for stage, ksp in zip(stages, self._ksps, strict=True):
+            stage.snes.setMonitor(self._watch)
+            if ksp.getType() != "preonly":  # which would compute norms for a monitor
+                ksp.setMonitor(self._count)
+
+    def _count(self, ksp: Any, iteration: int, norm: float) -> None:
+        self._krylov += iteration > 0
+
+    def _watch(self, snes: Any, *_: Any) -> None:
+        late = snes.comm.size == 1 and time.perf_counter() > self._deadline
+        if late and not snes.getConvergedReason():
+            snes.setConvergedReason(snes.ConvergedReason.DIVERGED_FUNCTION_COUNT)
+
+    def run(self, limit: float) -> Record:
+        """Solve from zero, with nothing inherited from the last run but symbolic factors."""
+        from petsc4py import PETSc
+
+        from petsc_auxflow.driver.run import solve
+
+        self._model.solution.zero()
+        for ksp in self._ksps:
+            if ksp.getPC().getType() == "gamg":
+                ksp.getPC().reset()
+        start, self._krylov = time.perf_counter(), 0
+        self._deadline = start + limit
+        try:
+            records = [solve(stage) for stage in self._stages]
+        except PETSc.Error:  # as when GAMG meets a Jacobian that has underflowed
+            return {"solves": 0, "seconds": 0, "converged": False, "out_of_time": False}
+        last = records[-1]
+        return {
+            "solves": sum(record["iterations"] for record in records),
+            "back_solves": last["back_solves"],
+            "krylov": self._krylov,
+            "seconds": time.perf_counter() - start,
+            "converged": last["status"] == "converged",
+            "out_of_time": last["reason"] == "DIVERGED_FUNCTION_COUNT",
+        }
+
+
+def compare(groups: list[list[str]], repeats: int, patience: float, **problem: Any) -> Record:
+    """Time AuxFlow and each peer, then the variants of the fastest Newton-like peer.
+
+    A peer is stopped at `patience` times AuxFlow's time, or once it is behind another of its
+    group. AuxFlow and the fastest peers are then timed again in alternation.
+    """
+    from .peers import VARIANTS
+
+    setting, runners, runs = _setting(**problem), {}, {}
+
+    def enter(name: str, limit: float) -> None:
+        runners[name] = _runner(setting, name)
+        runners[name](0)  # allocates; `warm_up` has compiled
+        runs[name] = [runners[name](limit)]
+
+    def seconds(name: str) -> float:
+        return runs[name][0]["seconds"] if runs[name][0]["converged"] else math.inf
+
+    def race(group: list[str]) -> None:
+        limit = patience * seconds("AuxFlow")
+        for name in group:
+            enter(name, limit)
+            limit = min(limit, _CLOSE * seconds(name))
+            fastest = min(seconds(peer) for peer in list(runs)[1:])
+            for slow in [
+                peer for peer in list(runners)[1:] if not seconds(peer) < _CLOSE * fastest
+            ]:
+                del runners[slow]  # with its factorisations
+            gc.collect()
+
+    enter("AuxFlow", math.inf)
+    runs["AuxFlow"] = [runners["AuxFlow"](math.inf)]
+    for group in groups:
+        race(group)
+    base = min((name for name in list(runs)[1:] if not name.startswith("Picard")), key=seconds)
+    race([f"{base}; {variant}" for variant in VARIANTS])
+    for name in list(runners) * repeats:
+        runs[name].append(runners[name](math.inf))
     return {
-        name: found[0]
-        | {key: statistics.median(r[key] for r in found) for key in medians if key in found[0]}
+        name: found[0] | {"seconds": statistics.median(r["seconds"] for r in found[-repeats:])}
         for name, found in runs.items()
-    }
+    } | {"unknowns": setting.model.solution.function_space().dim()}
+
+
+def against_paper(first_step: float, **problem: Any) -> Record:
+    """Time AuxFlow, and the paper's configuration."""
+    setting = _setting(**problem)
+    ours = _runner(setting, "AuxFlow")
+    ours(0)
+    return {"AuxFlow": ours(math.inf), "paper": _runner(setting, "paper", first_step)(math.inf)}
+
+
+def cost(repeats: int, **problem: Any) -> Record:
+    """Time AuxFlow in alternation with one linear solve to 1e-8, at a constant viscosity."""
+    setting = _setting(**problem, for_peers=False)
+    linear = _Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})]).run
+    runners = [_runner(setting, "AuxFlow"), linear]
+    rounds = [[run(math.inf) for run in runners] for _ in range(1 + repeats)][1:]
+    ours, theirs = (statistics.median(pair[i]["seconds"] for pair in rounds) for i in (0, 1))
+    return rounds[0][0] | {"seconds": ours, "linear_seconds": theirs}
+
+
+def warm_loop(**arguments: Any) -> Record:
+    """Time the convection loop."""
+    from .loops import loop
+
+    return loop(**arguments)
 
 
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:

@@ -16,6 +16,15 @@ Options = dict[str, Any]
 _NEWTON = {"snes_type": "newtonls", "snes_divergence_tolerance": "unlimited"}
 _BACKTRACK = _NEWTON | {"snes_linesearch_type": "bt"}
 _PICARD = _NEWTON | {"snes_linesearch_type": "basic"}
+_INEXACT = {"ksp_rtol": 1e-3}
+"""A tighter tolerance saves a peer no step, and its variant with Eisenstat-Walker is looser."""
+_KRYLOV = {"ksp_type": "fgmres"}
+VARIANTS: dict[str, tuple[Options, Options]] = {
+    "lagged Jacobian": ({"snes_lag_jacobian": 2}, {}),
+    "lagged preconditioner": ({"snes_lag_preconditioner": 3}, _KRYLOV),
+    "Eisenstat-Walker": ({"snes_ksp_ew": True}, _KRYLOV | {"snes_lag_preconditioner": 3}),
+}
+"""What a peer may add to its options, and what that takes besides with a direct solver."""
 
 
 @dataclass(frozen=True)
@@ -27,18 +36,24 @@ class Setting:
     """The linear solver and the stopping test."""
     viscosity: float
     """That of the linear start."""
+    variant: str | None = None
 
     def stage(self, options: Options, F: Any = None, J: Any = None, **arguments: Any) -> Any:
         """Return a solver with the common options."""
         ours = options.get("snes_type", "python") == "python"
         common = {k: v for k, v in self.options.items() if ours or k != "snes_python_type"}
+        if not ours:
+            common |= _INEXACT
+        if self.variant and options["snes_type"] != "ksponly":
+            always, direct = VARIANTS[self.variant]
+            common |= always | (direct if common["pc_type"] == "lu" else {})
         return self.model.solver(common | options, F, J, **arguments)
 
-    def linear_start(self) -> Any:
+    def linear_start(self, options: Options | None = None) -> Any:
         """Return the stage that every peer begins with."""
         model = self.model
         F = model.viscous(model.u, fd.Constant(self.viscosity)) + model.other_terms()
-        return self.stage({"snes_type": "ksponly"}, F)
+        return self.stage({"snes_type": "ksponly"} | (options or {}), F)
 
     def picard_operator(self) -> Any:
         """Return the Jacobian with the viscosity lagged."""
@@ -79,7 +94,7 @@ def picard_newton(setting: Setting, steps: int) -> list[Any]:
 
 def accelerated_picard(setting: Setting, kind: str) -> list[Any]:
     """Picard's iteration as the nonlinear preconditioner of Anderson mixing or NGMRES."""
-    linear = {
+    linear = _INEXACT | {
         k: v for k, v in setting.options.items() if k.startswith(("ksp_", "pc_", "mat_mumps"))
     }
     options = {"snes_type": kind, "snes_divergence_tolerance": "unlimited"}

@@ -1,159 +1,69 @@
 """The studies of the performance page. Each takes its measurements and returns a table."""
 
-import math
 import tempfile
 from functools import partial
-from pathlib import Path
-from typing import Any
-
-from petsc_auxflow.driver.plots import new_figure
 
 from ..results import Record, Results, table
 from .measure import launch
+from .problems import GLEN, compiled, counts, direct, obtain, power
 
 NEWTON = "Newton, bt"
-PATIENCE = 6
 
 
-def _power(case: str, n: int, p: float, tolerance: float = 1e-6) -> Record:
-    # 1e-6 of the load is about the paper's 1e-8 on the L-shape. At p = 1.2 that is round-off.
-    return {
-        "case": case,
-        "n": n,
-        "law": ["PowerLaw", p],
-        "linear": "gamg",
-        "tolerance": 1e-5 if p < 1.3 else tolerance,
+def costs(results: Results) -> str:
+    """A solve from zero, in linear solves."""
+    problems = {
+        "L-shape, 186 K cells, GAMG, p = 4": power("l_shape", 176, 4, 1e-8),
+        "the same, p = 100": power("l_shape", 176, 100, 1e-8),
+        "cube of 36³, GAMG, p = 1.5": power("cube", 36, 1.5, 1e-8),
+        "3D Glen Stokes, 12 × 12 × 5, MUMPS": direct("glacier", [12, 12, 5], *GLEN),
+        "Bingham cavity, 64², MUMPS": direct("cavity", 64, "Bingham", 1, 2, 1e-3),
     }
-
-
-def _direct(case: str, n: int, *law: Any) -> Record:
-    return {"case": case, "n": n, "law": list(law), "linear": "mumps"}
-
-
-RACES = {
-    **{f"2D, p = {p}": _power("l_shape", 88, p) for p in (1.2, 1.5, 4, 20, 100)},
-    **{f"3D, p = {p}": _power("cube", 24, p) for p in (1.2, 1.5, 4, 20, 100)},
-    "Bingham channel": _direct("channel", 40, "Bingham", 1, 0.3, 1e-4),
-    "Bingham cavity": _direct("cavity", 40, "Bingham", 1, 2, 1e-3),
-    "optimal design": _direct("square", 128, "OptimalDesign", 0.0084),
-    "3D glacier": _direct("glacier", 3, "Glen", 3.17e-24, 3, 1e-15),
-}
-_GENERAL = ["AuxFlow", NEWTON, "Newton, energy"]
-_THINNING = ["3 Picard + Newton", "10 Picard + Newton", "Picard, Anderson", "Picard, NGMRES"]
-
-
-def _obtain(results: Results, function: str, **arguments: Any) -> Record:
-    return results.obtain((function, arguments), partial(launch, function, **arguments))
-
-
-def _compiled(results: Results, function: str, **arguments: Any) -> Record:
-    """Measure after a run on a tiny mesh has filled the kernel cache."""
-
-    def measure() -> Record:
-        problem = {
-            key: arguments[key]
-            for key in ("case", "law", "linear", "first_step")
-            if key in arguments
-        }
-        peers = arguments.get("peers") or [arguments.get("peer", "AuxFlow")]
-        launch("warm_up", peers=peers, n=3 if problem["case"] != "glacier" else 2, **problem)
-        return launch(function, **arguments)
-
-    return results.obtain((function, arguments), measure)
-
-
-def _race(results: Results, name: str) -> Record:
-    problem = RACES[name]
-    peers = _GENERAL + _THINNING + ["stress-velocity"] * (problem["law"][0] == "Bingham")
-    return _compiled(results, "compare", peers=peers, repeats=3, patience=PATIENCE, **problem)
-
-
-def _cell(run: Record | None, ours: Record) -> str:
-    if run is None:
-        return ""
-    if run["converged"]:
-        return f"{run['seconds'] / ours['seconds']:.1f}× ({run['solves']})"
-    return f">{PATIENCE}× (>{run['solves']})" if run.get("out_of_time") else "fails"
-
-
-def _best(race: Record, names: list[str]) -> Record | None:
-    runs = [race[name] for name in names if name in race]
-    return min(
-        runs, key=lambda r: (not r["converged"], not r["out_of_time"], r["seconds"]), default=None
-    )
-
-
-GROUPS = {
-    "Newton, `bt`": [NEWTON],
-    "Newton, energy": ["Newton, energy"],
-    "Picard, then Newton": _THINNING[:2],
-    "Picard, Anderson or NGMRES": _THINNING[2:],
-    "stress–velocity": ["stress-velocity"],
-}
-
-
-def races(results: Results) -> str:
-    """Every peer on every case."""
     rows = []
-    for name in RACES:
-        race = _race(results, name)
-        ours = race["AuxFlow"]
-        own = f"{ours['seconds']:.2f} s ({ours['solves']})" if ours["converged"] else "fails"
-        krylov = (
-            f"{ours['krylov']}, {race[NEWTON]['krylov']}" if RACES[name]["linear"] == "gamg" else ""
-        )
-        rows.append([name, own, *(_cell(_best(race, g), ours) for g in GROUPS.values()), krylov])
-    return table(["case", "AuxFlow", *GROUPS, "CG iterations: AuxFlow, `bt`"], rows)
+    for name, problem in problems.items():
+        run = obtain(results, "cost", repeats=5, **problem)
+        ratio = f"{run['seconds'] / run['linear_seconds']:.1f}" if run["converged"] else "fails"
+        rows.append([name, run["solves"], run["back_solves"], f"{run['seconds']:.2f} s", ratio])
+    return table(["from zero", "matrices", "back-solves", "time", "in linear solves"], rows)
 
 
-def draw(results: Results, path: Path) -> None:
-    """Plot each peer's time as a multiple of AuxFlow's."""
-    figure, axes = new_figure(1, 1, (8, 5))
-    for shift, (label, names) in enumerate(GROUPS.items()):
-        ratios = []
-        for name in RACES:
-            race = _race(results, name)
-            run = _best(race, names)
-            ratio = run and (
-                run["seconds"] / race["AuxFlow"]["seconds"] if run["converged"] else math.inf
-            )
-            ratios.append(min(ratio, PATIENCE + 0.5) if ratio else math.nan)
-        rows = [i + 0.13 * (shift - 2) for i in range(len(RACES))]
-        axes.plot(ratios, rows, "os^vD"[shift], markersize=5, label=label.replace("`", ""))
-    axes.axvline(1, color="k")
-    axes.set_yticks(range(len(RACES)), list(RACES))
-    axes.set_xticks(
-        [*range(1, PATIENCE + 1), PATIENCE + 0.5],
-        [*map(str, range(1, PATIENCE + 1)), "more,\nor fails"],
-    )
-    axes.set(xlabel="time to solution, as a multiple of AuxFlow's", xlim=(0, PATIENCE + 0.8))
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3)
-    figure.savefig(path)
+def loops(results: Results) -> str:
+    """The convection loop, with a kept solver and with a new form at each step."""
+    rows = []
+    for label, rebuilt in (("kept solver", False), ("rebuilt form", True)):
+        runs = obtain(results, "warm_loop", n=24, steps=60, rebuilt=rebuilt)
+        ours = runs.pop("AuxFlow")
+        name, best = min(runs.items(), key=lambda item: item[1]["seconds"])
+        cells = (f"{run['seconds']:.2f} s ({counts(run)})" for run in (ours, best))
+        rows.append([label, *cells, name, f"{ours['seconds'] / best['seconds']:.2f}"])
+    return table(["60 steps", "AuxFlow", "best Newton", "which is", "ratio"], rows)
 
 
 def overheads(results: Results) -> str:
-    """The cost of a step, peak memory and compile time, each as a multiple of Newton's."""
-    rows = []
+    """Peak memory and the first call, each as a multiple of Newton's."""
+    rows, peers = [], ["AuxFlow", NEWTON]
     problems = {
-        "2D, p = 3, GAMG": _power("l_shape", 176, 3),
-        "3D, p = 3, GAMG": _power("cube", 40, 3),
-        "Bingham channel, ε = 0.01, MUMPS": _direct("channel", 64, "Bingham", 1, 0.3, 1e-2),
+        "2D, p = 3, GAMG": power("l_shape", 176, 3),
+        "3D, p = 3, GAMG": power("cube", 40, 3),
+        "Bingham channel, ε = 0.01, MUMPS": direct("channel", 64, "Bingham", 1, 0.3, 1e-2),
     }
     for name, problem in problems.items():
-        race = _compiled(
-            results, "compare", peers=["AuxFlow", NEWTON], repeats=3, patience=PATIENCE, **problem
+        tiny = problem | {"n": 3}
+        columns = {
+            "{:.0f} MB": [
+                compiled(results, "single", [peer], peer=peer, **problem)["megabytes"]
+                for peer in peers
+            ],
+            "{:.2f} s": [obtain(results, "warm_up", peers=[peer], **tiny)[peer] for peer in peers],
+            "{:.1f} s": [
+                results.obtain(("compile", peer, tiny), partial(_compile, peer, tiny))[peer]
+                for peer in peers
+            ],
+        }
+        rows.append(
+            [name, *(f"{a / b:.2f} ({unit.format(a)})" for unit, (a, b) in columns.items())]
         )
-        memory = [_obtain(results, "single", peer=peer, **problem)["megabytes"] for peer in race]
-        compiling = [
-            results.obtain(("compile", peer, problem), partial(_compile, peer, problem))[peer]
-            for peer in race
-        ]
-        steps = [run["step_seconds"] for run in race.values()]
-        pairs = zip((steps, memory, compiling), ("{:.3f} s", "{:.0f} MB", "{:.1f} s"), strict=True)
-        rows.append([name, *(f"{a / b:.2f} ({unit.format(a)})" for (a, b), unit in pairs)])
-    return table(["case", "one step", "peak memory", "compiling"], rows)
+    return table(["case", "peak memory", "first call", "first call, compiling"], rows)
 
 
 def _compile(peer: str, problem: Record) -> Record:
@@ -161,25 +71,19 @@ def _compile(peer: str, problem: Record) -> Record:
         caches = dict.fromkeys(
             ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"), empty
         )
-        return launch("warm_up", environment=caches, peers=[peer], **problem | {"n": 3})
+        return launch("warm_up", environment=caches, peers=[peer], **problem)
 
 
 def paper_configuration(results: Results) -> str:
     """The paper's configuration on its finest L-shape."""
-    race = _compiled(
-        results,
-        "compare",
-        peers=["AuxFlow"],
-        repeats=1,
-        patience=PATIENCE,
-        first_step=4,
-        **_power("l_shape", 352, 4, 2e-6),
-    )
+    problem = power("l_shape", 352, 4, 2e-6)
+    race = compiled(results, "against_paper", ["AuxFlow"], first_step=4, **problem)
     ours, theirs = race["AuxFlow"], race["paper"]
+    measured = f"{theirs['seconds'] / ours['seconds']:.1f}× ({theirs['solves']})"
     reported = 13 * theirs["seconds"] / theirs["solves"] / ours["seconds"]
     return table(
         ["AuxFlow with GAMG", "the paper's configuration", "the same, at the paper's count of 13"],
-        [[f"{ours['seconds']:.1f} s ({ours['solves']})", _cell(theirs, ours), f"{reported:.1f}×"]],
+        [[f"{ours['seconds']:.1f} s ({counts(ours)})", measured, f"{reported:.1f}×"]],
     )
 
 
@@ -187,13 +91,15 @@ def scaling(results: Results) -> str:
     """Ten times the unknowns."""
     rows = []
     for case, sizes in (("l_shape", (316, 1000)), ("cube", (45, 99))):
-        small, large = (_compiled(results, "single", **_power(case, n, 4)) for n in sizes)
+        small, large = (
+            compiled(results, "single", ["AuxFlow"], **power(case, n, 4)) for n in sizes
+        )
         growth = [large[key] / small[key] for key in ("unknowns", "seconds")]
         growth.append(
             (large["megabytes"] - large["libraries"]) / (small["megabytes"] - small["libraries"])
         )
         cells = (
-            "{unknowns:,}: {solves} solves, {seconds:.1f} s, {megabytes:.0f} MB".format(**r)
+            f"{r['unknowns']:,}: {r['seconds']:.1f} s ({counts(r)}), {r['megabytes']:.0f} MB"
             for r in (small, large)
         )
         rows.append([case, *cells, *(f"{ratio:.1f}×" for ratio in growth)])
@@ -202,14 +108,14 @@ def scaling(results: Results) -> str:
 
 def ranks(results: Results) -> str:
     """Speed on two ranks, and counts on more."""
-    problem = _power("l_shape", 250, 20)
-    one, two = (_obtain(results, "single", ranks=count, repeats=3, **problem) for count in (1, 2))
-    reductions = _obtain(results, "collectives", ranks=2, **_power("l_shape", 88, 20))
+    problem = power("l_shape", 250, 20)
+    one, two = (obtain(results, "single", ranks=count, repeats=3, **problem) for count in (1, 2))
+    reductions = obtain(results, "collectives", ranks=2, **power("l_shape", 88, 20))
     rows = []
     for linear in ("gamg", "bddc"):
-        small = _power("l_shape", 44, 100) | {"linear": linear}
-        runs = (_obtain(results, "single", ranks=count, **small) for count in (1, 2, 4, 8))
-        rows.append([f"`{linear}`", *(f"{run['solves']} ({run['krylov']})" for run in runs)])
+        small = power("l_shape", 44, 100) | {"linear": linear}
+        runs = (obtain(results, "single", ranks=count, **small) for count in (1, 2, 4, 8))
+        rows.append([f"`{linear}`", *(f"{counts(run)} ({run['krylov']})" for run in runs)])
     return (
         f"At p = 20 with {one['unknowns']:,} unknowns and GAMG, one rank takes "
         f"{one['seconds']:.1f} s and two take {two['seconds']:.1f} s: "
@@ -217,7 +123,7 @@ def ranks(results: Results) -> str:
         f"A step makes {reductions['own'] / reductions['solves']:.0f} reductions outside the "
         f"linear solver, and {reductions['linear'] / reductions['solves']:.0f} inside it "
         "(23,585 unknowns).\n\n"
-        + table(["p = 100: solves (CG iterations)", "1 rank", "2", "4", "8"], rows)
+        + table(["p = 100: matrices + back-solves (CG iterations)", "1 rank", "2", "4", "8"], rows)
     )
 
 
@@ -228,16 +134,17 @@ def stokes(results: Results) -> str:
         "2D cavity, Bingham": ("cavity", (16, 32, 64), ["Bingham", 1, 2, 1e-3]),
         "2D channel, Bingham": ("channel", (16, 32, 64), ["Bingham", 1, 0.3, 1e-3]),
         "3D cavity, Bingham": ("cavity_3d", (5, 10), ["Bingham", 1, 2, 1e-3]),
-        "3D glacier, Glen": ("glacier", (3, 6), ["Glen", 3.17e-24, 3, 1e-15]),
+        "3D glacier, Glen": ("glacier", (3, 6), GLEN),
     }
     rows = []
     for name, (case, sizes, law) in problems.items():
-        runs = [_obtain(results, "single", case=case, n=n, law=law, linear="stokes") for n in sizes]
+        runs = [obtain(results, "single", case=case, n=n, law=law, linear="stokes") for n in sizes]
         cells = [
-            f"{r['unknowns']:,}: {r['krylov'] / r['solves']:.1f} ({r['most_krylov']})"
-            if r["converged"]
-            else "fails"
+            f"{r['unknowns']:,}: {counts(r)} ({r['krylov']})" if r["converged"] else "fails"
             for r in runs
         ]
         rows.append([name, *cells, *[""] * (3 - len(cells))])
-    return table(["unknowns: mean (most) a step", "coarse", "refined", "refined twice"], rows)
+    return table(
+        ["unknowns: matrices + back-solves (iterations)", "coarse", "refined", "refined twice"],
+        rows,
+    )

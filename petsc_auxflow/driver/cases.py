@@ -88,6 +88,10 @@ def _cube(n: int, comm: Any) -> Any:
     return fd.UnitCubeMesh(n, n, n, comm=comm)
 
 
+def _valley(n: int, comm: Any) -> Any:
+    return meshes.valley((4 * n, 2 * n, n), comm)
+
+
 def _quadrilaterals(n: int, comm: Any) -> Any:
     return fd.RectangleMesh(n, n, 1, 1, originX=-1, originY=-1, quadrilateral=True, comm=comm)
 
@@ -105,6 +109,6 @@ CASES = {
     "cavity": Case("lid-driven Bingham cavity", _square, _cavity, _MUD, 64, 2, True),
     "cavity_3d": Case("the same in a cube", _cube, _cavity, _MUD, 8, 2, True),
     "glacier": Case(
-        "3D ice in SI units", meshes.valley, _glacier, laws.Glen(3.17e-24, 3, 1e-15), 4, 2, True
+        "3D ice in SI units", _valley, _glacier, laws.Glen(3.17e-24, 3, 1e-15), 4, 2, True
     ),
 }

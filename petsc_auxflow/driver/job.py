@@ -13,7 +13,7 @@ from ..errors import AuxFlowError
 from ..iteration.schemes import check_settings
 from ..laws import Law
 from ..laws.catalogue import BY_NAME
-from ..options import choice, flag, option
+from ..options import choice, count, flag, option
 from ..presets import preset, preset_names
 from .arguments import COMMAND, PROBLEM, Options, is_for_problem
 from .cases import CASES, symbolic
@@ -25,18 +25,6 @@ _WHOLE = 1 - 1e-10
 """A share of the boundary that is all of it, to round-off."""
 _MISSPELT = 0.72
 """A name this like one of ours is a slip, and not one of the many options that PETSc has."""
-
-
-def count(least: int, most: int) -> table.Parser:
-    """Return a parser for a whole number in a range."""
-
-    def parse(text: str) -> int:
-        value = table.number(text)
-        if value != int(value) or not least <= value <= most:
-            raise ValueError(f"expected a whole number from {least} to {most}.")
-        return int(value)
-
-    return parse
 
 
 def path(text: str) -> Path:

@@ -1,5 +1,6 @@
 """The meshes of the built-in cases."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake
@@ -40,9 +41,9 @@ def disk(rings: int, comm: Any) -> Any:
     return firedrake.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm)
 
 
-def valley(n: int, comm: Any) -> Any:
+def valley(cells: Sequence[int], comm: Any) -> Any:
     """Return 2 km by 1 km of ice, in metres, on a bumpy bed that slopes by 5 %."""
-    mesh = firedrake.BoxMesh(4 * n, 2 * n, n, 2000, 1000, 1, comm=comm)
+    mesh = firedrake.BoxMesh(*cells, 2000, 1000, 1, comm=comm)
     x, y, s = firedrake.SpatialCoordinate(mesh)
     thickness = 400 + 100 * firedrake.sin(np.pi * x / 1000) * firedrake.sin(np.pi * y / 1000)
     mesh.coordinates.interpolate(firedrake.as_vector([x, y, -0.05 * x - (1 - s) * thickness]))

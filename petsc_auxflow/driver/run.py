@@ -34,6 +34,7 @@ def solve(solver: Any) -> dict[str, Any]:
         "reason": _REASONS[snes.getConvergedReason()],
         "cause": plugin and plugin.cause,
         "iterations": snes.getIterationNumber(),
+        "back_solves": plugin.back_solves if plugin else 0,
         "linear_iterations": plugin.linear_iterations if plugin else int(krylov.sum()),
         "residuals": [float(r) if math.isfinite(r) else None for r in residuals],
         "unknowns": snes.getSolution().getSize(),

@@ -1,5 +1,7 @@
 """Call a SNES's own functions on arrays."""
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -11,11 +13,13 @@ from ..runtime import as_vec
 class Callbacks:
     """The part of a `Problem` that needs only the SNES and the layout of its vector."""
 
-    can_lag = True
+    can_lag = can_correct = is_passive = True
+    default_ksp_rtol: float | None = None
 
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         self.snes, self.layout = snes, x
         self.ranks = Ranks(x.comm.tompi4py())
+        self.legacy: dict[str, Any] = {}
 
     def residual(self, x: Array) -> Array:
         return evaluate(self.snes, self.layout, x)

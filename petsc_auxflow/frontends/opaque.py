@@ -15,13 +15,14 @@ from ..numerics.points import Points
 from ..runtime import as_vec
 from ..traits import Traits
 from .callbacks import Callbacks
-from .protocol import Complement, Linearisation, Problem, State, Strain
+from .protocol import Complement, Linearisation, Problem, State
 
 
 class OpaqueProblem(Callbacks):
     """A `Problem` with no points: the residual and the Jacobian are the user's own."""
 
-    sign, can_lag = 1.0, False
+    sign = 1.0
+    can_lag = can_correct = is_passive = False
 
     def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits) -> None:
         super().__init__(snes, x)
@@ -33,9 +34,12 @@ class OpaqueProblem(Callbacks):
             [blocked(0, x.getLocalSize(), x.getBlockSize())], x.getLocalSize(), self.ranks
         )
 
-    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
-        none = np.empty(0)
-        return State(x, Points(none, PointLaw([], []), self.ranks), none), Strain(none, none, none)
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
+        none, g = np.empty(0), np.empty((0, 0))
+        return State(x, Points(none, PointLaw([], []), self.ranks), g, none), g
+
+    def forces(self, flux: Array) -> Array:
+        return np.zeros(self.fixed.size)
 
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         return self.residual(x)

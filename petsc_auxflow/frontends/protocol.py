@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..numerics import Array, Mask
+from ..numerics import Array, Mask, inner
 from ..numerics.fields import Fields
 from ..numerics.points import Points, Ranks
 from ..traits import Traits
@@ -23,6 +23,8 @@ class State:
     x: Array
     points: Points
     """Their law may depend on x, as on a pressure."""
+    g: Array
+    """Du, with a row for each component in an orthonormal basis, and a column for each point."""
     q: Array
     """|Du|²"""
     load: Array | None = field(default=None, kw_only=True)
@@ -33,18 +35,7 @@ class State:
 
     def floored(self, floor: Array | None) -> "State":
         """Return the state alone, with another floor under its laws."""
-        return State(self.x, replace(self.points, floor=floor), self.q, load=self.load)
-
-
-class Strain(NamedTuple):
-    """Products of the strain g = Du and of its increment e = Dδu, at every point."""
-
-    q: Array
-    """g : g"""
-    b: Array
-    """g : e"""
-    r: Array
-    """e : e"""
+        return State(self.x, replace(self.points, floor=floor), self.g, self.q, load=self.load)
 
 
 @dataclass(frozen=True)
@@ -67,6 +58,11 @@ class Linearisation:
     def frozen(cls, at: State, m: Array) -> "Linearisation":
         """Return that of the linear problem with the viscosity m."""
         return cls(at, m, np.broadcast_to(0.0, m.shape), at.q)
+
+    def times(self, e: Array, part: slice) -> Array:
+        """Return H e = m e + k (Du:e) Du at some points, at which e is given."""
+        g = self.at.g[:, part]
+        return self.m[part] * e + (self.k[part] * inner(g, e)) * g
 
 
 class Complement(NamedTuple):
@@ -97,9 +93,20 @@ class Problem(Protocol):
     fields: Fields
     can_lag: bool
     """Whether a complement can be Picard's, and is not always the user's own Jacobian."""
+    can_correct: bool
+    """Whether every viscous term is ∫ σ:Dφ, so that `forces` exists."""
+    is_passive: bool
+    """Whether no callback of the user's sees the states that are measured, or the matrices."""
+    legacy: dict[str, Any]
+    """What the iteration keeps for the next solve. Forms with one signature share it."""
+    default_ksp_rtol: float | None
+    """The linear tolerance that the host library sets if the user does not."""
 
-    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
-        """Return the state x, and the products of its strain with that of d."""
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
+        """Return the state x, and Dd, which is zero without a d."""
+
+    def forces(self, flux: Array) -> Array:
+        """Return what ∫ σ:Dφ adds to the residual, which is nothing on the `fixed` rows."""
 
     def residual(self, x: Array) -> Array:
         """Return the user's own residual."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..frontends.protocol import Linearisation, State
 from ..numerics import EPS, FASTEST, NOT_ZERO, SLOWEST, Array, Mask
 from ..numerics.invert import TOLERANCE, strain_rate_for
-from ..numerics.pointlaw import PointLaw
+from ..numerics.pointlaw import LAW_ROUND_OFF, PointLaw
 from .state import Flux
 
 _RESTING = 1e-30
@@ -23,8 +23,6 @@ _FAR = 1e20
 """A clipped law is judged by its values at this multiple and this fraction of the typical c."""
 _LEAST_FLUX = 45 * EPS
 """A flux below this share of the mean is round-off."""
-_EXACT = 450 * EPS
-"""The relative round-off of a law, which takes a few dozen operations."""
 _NO_GUIDE = 14
 """Where the flux is e¹⁴, a million, times the stress, t is no starting value for √c."""
 _SHORTEST_CHORD = 1e-6
@@ -84,18 +82,29 @@ def linearise(at: State, flux: Flux | None) -> Secants:
     m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
     for term, part, law in at.points.law.pieces():
         here = response(law, at.q[part], mu[part], growth[part], typical[term])
-        s = carried_stress(here, flux and Flux(flux.norm[part], flux.power[part]), floor[term])
+        local = flux and Flux(flux.norm[part], flux.power[part])
+        s = carried_stress(law, here, local, floor[term])
         there = auxiliary(law, here, s, typical[term])
         m[part], k[part], taken_at[part] = tangent(here, there)
         c[part] = there.t * there.t
     mu[at.q == 0] = 0
-    return Secants(Linearisation(at, m, k, taken_at), mu, c, floor)
+    return Secants(Linearisation(at.floored(at.points.floor), m, k, taken_at), mu, c, floor)
 
 
-def carried_stress(here: Response, flux: Flux | None, floor: float) -> Array:
-    """Step 1. s = σ:Du / t where the law thins, and s = √(|σ|² + floor²) where it thickens."""
-    norm, along = (here.stress, here.stress) if flux is None else (flux.norm, flux.power / here.t)
-    return np.where(here.thinning, along, np.hypot(norm, floor))
+def carried_stress(law: PointLaw, here: Response, flux: Flux | None, floor: float) -> Array:
+    """Step 1. s = σ:Du / t where the law thins, and s = √(|σ|² + floor²) where it thickens.
+
+    In the first case, σ is capped at T(2t). In plastic flow it may point away from Du, and its
+    part along Du would then look like the yield stress, and make the point soft.
+    """
+    if flux is None:
+        return np.where(here.thinning, here.stress, np.hypot(here.stress, floor))
+    if not here.thinning.any():
+        return np.hypot(flux.norm, floor)
+    along = flux.power / here.t * np.fmin(law.mu(4 * here.q) * 2 * here.t / flux.norm, 1)
+    return (
+        along if here.thinning.all() else np.where(here.thinning, along, np.hypot(flux.norm, floor))
+    )
 
 
 def auxiliary(law: PointLaw, here: Response, s: Array, typical: float) -> Auxiliary:
@@ -105,7 +114,7 @@ def auxiliary(law: PointLaw, here: Response, s: Array, typical: float) -> Auxili
     miss = np.log(size / here.stress)
     t_c = np.clip(t * np.exp(miss / here.steepness), SLOWEST, FASTEST)
     mu_c = law.mu(t_c * t_c)
-    inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + _EXACT
+    inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + LAW_ROUND_OFF
     if (hard := np.flatnonzero(~inverted)).size:
         guess = np.where(miss[hard] < _NO_GUIDE, t[hard], np.maximum(t[hard], typical))
         t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
@@ -161,7 +170,7 @@ def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
             norm, along = flux.norm[part], flux.power[part] / (t + NOT_ZERO)
             total, excess = norm + stress + NOT_ZERO, norm - stress
             error = abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
-        unsettled = error > _EXACT * norm
+        unsettled = error > LAW_ROUND_OFF * norm
         sums[term] += w.sum(), w @ t, w @ norm, w @ (error * unsettled), w @ (norm * unsettled)
     volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
     rate, size, error, moving = (total / volume for total in totals)

@@ -10,7 +10,7 @@ from ..numerics import NOT_ZERO, SLOWEST, TINY, Array, Index
 from ..numerics.integrate import integrate
 from ..numerics.invert import strain_rate_for
 from ..runtime import event
-from .state import Iterate
+from .state import Iterate, Strain
 
 _GAP_ACCURACY, _LEAST_GAP = 1e-8, 1e-15
 """The gap is integrated to the first share of itself, or the second, ε, of the dissipation."""
@@ -94,7 +94,7 @@ def record(
 
 def _quasi_norm(problem: Problem, at: State, reference: Array, target: Array) -> float:
     """Return ‖V* - V‖, where V* - V = (√mu* - √mu) g + √mu* e."""
-    q, b, r = problem.measure(at.x, reference - at.x)[1]
+    q, b, r, _ = Strain.of(*problem.measure(at.x, reference - at.x))
     here, there = np.sqrt(at.points.law.mu(q)), np.sqrt(at.points.law.mu(target))
     # The first form does not cancel near the solution, nor the second where that is near rest.
     near = (there - here) ** 2 * q + 2 * (there - here) * there * b + there**2 * r

@@ -54,7 +54,7 @@ class Floors:
         if not (plastic := _is_flat(points, floor, _PLASTIC) & (rate > 0)).any():
             return None
         rough = np.random.default_rng(0).uniform(-EPS, EPS, at.x.size) * at.x
-        noise = points.means(problem.measure(at.x, rough)[1].r)
+        noise = points.means((problem.measure(at.x, rough)[1] ** 2).sum(0))
         return np.where(plastic, np.maximum(floor, _ABOVE_NOISE**2 * noise), 0)
 
 

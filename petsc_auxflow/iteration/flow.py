@@ -6,10 +6,10 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, Problem, State
-from ..numerics import Array
+from ..numerics import Array, inner
 from ..runtime import event
 from .linear import LinearSolver
-from .state import Iterate, Step
+from .state import Flux, Iterate, Step
 
 _STIFFEST = 1e200
 """Stands in for a viscosity that has overflowed, and leaves room to multiply it by a strain."""
@@ -20,19 +20,29 @@ class Flow:
 
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self.problem, self.ranks = problem, problem.ranks
-        self.solve, self.back_solve = linear.solve, linear.back_solve
+        self.linear, self.solve, self.back_solve = linear, linear.solve, linear.back_solve
 
     def first_iterate(self, guess: State) -> Iterate:
         """Return the guess as an iterate, whose residual may not be finite."""
-        x, points, q = guess.x, guess.points, guess.q
+        x, points, g, q = guess.x, guess.points, guess.g, guess.q
         f, fnorm = self._residual(guess)
         if not np.isfinite(fnorm) and points.law.slices:
             # Where the guess jumps to its boundary values, a steep law may overflow.
-            f = self.frozen_residual(guess, np.minimum(_limit_of_mu(guess), _STIFFEST))
+            f = self.frozen_residual(guess, np.minimum(limit_of_mu(guess), _STIFFEST))
             fnorm = self.ranks.norm(f)
         moving = self.ranks.any(x, q, self.problem.boundary_defect(f))
         load = f if self.problem.traits.linear and not moving else None
-        return Iterate(x, points, q, f, fnorm, c=q, load=load)
+        return Iterate(x, points, g, q, f, fnorm, c=q, load=load)
+
+    def inherited(self, guess: Iterate) -> Flux | None:
+        """Return the flux that an earlier solve has left, if the guess is its solution."""
+        x, flux = self.problem.legacy.get("flux", (None, None))
+        fits = flux and flux.norm.size == guess.q.size and np.array_equal(x, guess.x)
+        return None if self.ranks.any(not fits) else flux
+
+    def bequeath(self, solution: Iterate) -> None:
+        """Leave the flux for the next solve. It changes less than the viscosity may."""
+        self.problem.legacy["flux"] = solution.x, solution.flux
 
     def evaluate(self, x: Array, floor: Array | None) -> Iterate:
         """Return the iterate at x, with no step behind it."""
@@ -59,23 +69,32 @@ class Flow:
 
         Fields that are not lifted may have a λ of their own.
         """
-        factor = damping if others is None else np.where(self.problem.lifted, damping, others)
-        x = step.origin.x + factor * step.d
+        problem, others = self.problem, damping if others is None else others
+        if damping == others == 1 and step.end is not None:
+            state, x = step.end, step.end.x
+        else:
+            state, x = None, step.origin.x + np.where(problem.lifted, damping, others) * step.d
         floor = step.origin.points.floor
-        own = self.problem.residual(x) if floor is None else None  # first: it runs the callbacks
-        state, strain = self.problem.measure(x, step.d)
-        state = state.floored(floor)
+        own = problem.residual(x) if floor is None else None  # first: it runs the callbacks
+        state = (state or self._state_along(step, damping, x)).floored(floor)
         f, fnorm = self._residual(state, own)
         with event("AuxFlowPoints"):
-            if not self.problem.traits.linear:
-                step = _with_other_fields(step, state, damping if others is None else others)
-            flux = step.flux(damping, strain)
+            if not problem.traits.linear:
+                step = _with_other_fields(step, state, others)
+            flux = step.flux(state.g)
         return Iterate(
-            *(x, state.points, state.q, f, fnorm, c, flux, damping, step.norm),
-            change=max(damping, 1) * self.problem.fields.sizes(step.d),
+            *(x, state.points, state.g, state.q, f, fnorm, c, flux, damping, step.norm),
+            change=max(damping, 1) * problem.fields.sizes(step.d),
             slack=(1 - damping) ** 2 * step.stiffness / 2 if step.stiffness >= 0 else np.inf,
-            imbalance=step.imbalance,
+            imbalance=self.ranks.norm(np.atleast_1d(step.unsolved)),
         )
+
+    def _state_along(self, step: Step, damping: float, x: Array) -> State:
+        """Return the state at λ. No kernel is needed if the law is the same all along the step."""
+        if step.end is None or not self.problem.traits.linear:
+            return self.problem.measure(x)[0]
+        g = step.origin.g + damping * step.strain.e
+        return State(x, step.end.points, g, inner(g, g))
 
     def with_floor(self, iterate: Iterate, floor: Array | None) -> Iterate:
         """Return an iterate with another floor under its laws, and the residual to match."""
@@ -95,7 +114,7 @@ class Flow:
             f = self.problem.residual(at.x) if own is None else own
             if np.isfinite(norm := self.ranks.norm(f)):
                 return f, norm
-        f = self.frozen_residual(at, _limit_of_mu(at))
+        f = self.frozen_residual(at, limit_of_mu(at))
         return f, self.ranks.norm(f)
 
 
@@ -108,7 +127,7 @@ def _with_other_fields(step: Step, end: State, damping: float) -> Step:
     return replace(step, m0=step.m0 + np.nan_to_num(change) / min(damping, 1))
 
 
-def _limit_of_mu(at: State) -> Array:
+def limit_of_mu(at: State) -> Array:
     """Return mu(q), or zero where that is not finite but multiplies no strain."""
     m = at.points.law.mu(at.q)
     m[(at.q == 0) & ~np.isfinite(m)] = 0

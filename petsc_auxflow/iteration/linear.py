@@ -1,24 +1,25 @@
 """The linear solves of one nonlinear solve, by the SNES's own KSP."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import Diverged
-from ..frontends.protocol import Complement, Linearisation, Problem, Strain
+from ..frontends.protocol import Complement, Linearisation, Problem
 from ..numerics import Array
 from ..runtime import as_vec, event
 from ..schur import PCSchur
-from . import breakdown
-from .state import Step
+from . import breakdown, effort
+from .state import Step, Strain
 
 _CANCELLATION = 1e-10
 """A difference of two sums over all points is noise below this share of either."""
+_ROUGH = 1e-3
+"""The tolerance of a solve that only estimates an error."""
 _SPARE_ITERATIONS = 10
 """A back-solve gets these and twice the step's own: on round-off, a KSP may never converge."""
 
@@ -46,24 +47,45 @@ class Correction(NamedTuple):
     """Whether a factorisation gave it, so that what is unsolved has no solution."""
 
 
+class Held(NamedTuple):
+    """The matrix that the KSP was last set up for."""
+
+    linearisation: Linearisation
+    complement: Complement
+    version: int
+    """The matrix's state, which any later assembly changes."""
+    basis: Array
+    """The m for which the preconditioner was set up."""
+    rate: float
+    """The iterations that a decade took."""
+    costs: tuple[int, ...] = ()
+    """The back-solves of each nonlinear solve that has ended with this matrix."""
+
+
 @dataclass(frozen=True)
 class _PointBlocks:
     """The row M δc - 2 M Du:Dδu = 0. Its residual is zero, as c is updated before each solve."""
 
     problem: Problem
-    linearisation: Linearisation
-    residual: Array
+    step: Step
 
     def eliminate(self, r_c: None, r_u: PETSc.Vec, transpose: bool) -> PETSc.Vec:
         return r_u
 
-    def recover(self, r_c: None, u: PETSc.Vec, transpose: bool) -> tuple[Array, Strain]:
-        """Return δu and its strain, which holds δc = 2 Du:Dδu."""
-        d, at = _held(self.problem, u, self.residual), self.linearisation.at
-        return d, self.problem.measure(at.x, d)[1]._replace(q=at.q)
+    def recover(self, r_c: None, u: PETSc.Vec, transpose: bool) -> Step:
+        """Return the step, whose strain holds δc = 2 Du:Dδu."""
+        return along(self.problem, self.step, _increment(self.problem, u, self.step.residual))
 
 
-def _held(problem: Problem, solution: PETSc.Vec, residual: Array) -> Array:
+def along(problem: Problem, step: Step, d: Array) -> Step:
+    """Return a step with another δu. The kernel for its strain measures its end as well."""
+    origin = step.origin
+    end, e = problem.measure(origin.x + d if problem.is_passive else origin.x, d)
+    strain, norm = Strain.of(origin, e), problem.ranks.norm(d)
+    return replace(step, d=d, norm=norm, strain=strain, end=end if problem.is_passive else None)
+
+
+def _increment(problem: Problem, solution: PETSc.Vec, residual: Array) -> Array:
     """An inexact solve leaks into the Dirichlet rows, where no residual would notice."""
     solution.array_w[problem.fixed] = -problem.boundary_defect(residual)
     return solution.array_r.copy()
@@ -72,69 +94,156 @@ def _held(problem: Problem, solution: PETSc.Vec, residual: Array) -> Array:
 class LinearSolver:
     """Turns a linearisation into a step, and solves again with the matrix that it then holds."""
 
-    def __init__(self, problem: Problem, snes: PETSc.SNES, layout: PETSc.Vec, tally: Tally) -> None:
-        self._problem, self._snes, self._layout, self._tally = problem, snes, layout, tally
-        self._held: Linearisation | None = None
+    def __init__(
+        self, problem: Problem, snes: PETSc.SNES, layout: PETSc.Vec, tally: Tally, held: Held | None
+    ) -> None:
+        """`held` is from the last solve of the same problem."""
+        self._problem, self._snes, self._layout, self.tally = problem, snes, layout, tally
+        self._ksp = ksp = snes.getKSP()
+        self.is_direct = ksp.getPC().getType() in breakdown.FACTORISATIONS
+        self._is_free = effort.has_free_tolerance(snes, problem.default_ksp_rtol)
+        intact = held and held.complement.matrix.stateGet() == held.version
+        self.held = held if intact else None
+        self._earlier = 0
+        """The back-solves of this solve with other matrices than the one that is held."""
 
-    def solve(self, linearisation: Linearisation, m0: Array, residual: Array) -> Step:
-        """Solve S δu = -residual, where the residual has the viscosity m0."""
-        problem, ksp, self._held = self._problem, self._snes.getKSP(), None
-        with self._system(linearisation, residual, assemble=True) as (complement, rhs, solution):
+    def solve(
+        self, linearisation: Linearisation, m0: Array, residual: Array, rtol: float | None = None
+    ) -> Step:
+        """Solve S δu = -residual, where the residual has the viscosity m0.
+
+        `rtol` is enough for the caller, and is used unless the user has set a tolerance.
+        """
+        problem, ksp, old = self._problem, self._ksp, self.held
+        self.held, self._earlier = None, self.tally.back_solves
+        blocks = _PointBlocks(
+            problem, Step.of_nothing(linearisation.at, linearisation, m0, residual)
+        )
+        with (
+            problem.complement(linearisation) as complement,
+            self._vectors(complement, residual) as (rhs, solution),
+            self._within(rtol),
+        ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
-            blocks = _PointBlocks(problem, linearisation, residual)
-            d, strain = breakdown.with_workspace(
+            basis = self._prepare_multigrid(linearisation, old)
+            step = breakdown.with_workspace(
                 ksp, lambda: PCSchur(ksp).solve(blocks, None, rhs, solution)
             )
-            norm = problem.ranks.norm(d)
-            self._check(ksp, norm, linearisation, complement.matrix)
-            stiffness, imbalance = 0.0, math.inf
-            if problem.traits.has_energy:
-                unsolved = self._times(complement.matrix, d) - rhs.array_r
-                imbalance = problem.ranks.norm(np.where(problem.fixed, 0, unsolved))
-            if not problem.traits.pure and linearisation.at.points.law.slices:
-                stiffness = self._other_stiffness(complement.matrix, linearisation, d, strain)
-        self._held = linearisation
-        return Step(linearisation, m0, residual, d, norm, strain, stiffness, imbalance)
+            self._check(step.norm, linearisation, complement.matrix)
+            rate = effort.rate_of(ksp)
+            unsolved = self._correction(complement, rhs, solution).unsolved
+            stiffness = self._other_stiffness(complement.matrix, step)
+        self.held = Held(linearisation, complement, complement.matrix.stateGet(), basis, rate)
+        return replace(step, unsolved=unsolved, stiffness=stiffness)
 
-    def back_solve(self, residual: Array) -> Correction:
-        """Solve S d = -residual with the matrix of the last step."""
-        assert self._held is not None
-        ksp, tally = self._snes.getKSP(), self._tally
+    def back_solve(self, residual: Array, rtol: float = _ROUGH) -> Correction:
+        """Solve S d = -residual with the matrix that is held."""
+        ksp, tally = self._ksp, self.tally
         with (
-            event("AuxFlowEstimate"),
-            self._system(self._held, residual, assemble=False) as (complement, rhs, solution),
+            event("AuxFlowBackSolve"),
+            self._lent() as complement,
+            self._vectors(complement, residual) as (rhs, solution),
+            self._within(rtol),
             _at_most(ksp, 2 * tally.last_iterations + _SPARE_ITERATIONS),
         ):
+            ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
             tally.back_solves += 1
             tally.iterations += ksp.getIterationNumber()
-            d = _held(self._problem, solution, residual)
-            complement.matrix.mult(solution, unsolved := rhs.duplicate())
-            unsolved.axpy(-1, rhs)
-            for vector in (rhs, unsolved):
-                vector.array_w[self._problem.fixed] = 0
-                if space := complement.matrix.getTransposeNullSpace():
-                    space.remove(vector)
-            scale = np.where(self._problem.fixed, 1, complement.row_scale)
-            parts = -rhs.array_r / scale, unsolved.array_r / scale
-            unsolved.destroy()
-        return Correction(d, *parts, ksp.getPC().getType() in breakdown.FACTORISATIONS)
+            _increment(self._problem, solution, residual)
+            return self._correction(complement, rhs, solution)
+
+    def tolerance(self, progress: float = 1.0, needed: float = 0.0) -> float:
+        """Return the linear tolerance that suits the progress of the nonlinear iteration."""
+        return effort.tolerance(
+            self.held.rate if self.held else effort.FIRST_RATE, progress, needed
+        )
+
+    def worth(self) -> float:
+        """Return the number of correctors that cost as much as a new factorisation."""
+        return effort.worth_of_factor(self._ksp.getPC())
+
+    def can_resume(self) -> bool:
+        """Tell whether the last solve has left a factorisation that is worth another."""
+        if not (self.held and self.held.costs and self.is_direct):
+            return False
+        return effort.still_pays(self.worth(), self.held.costs)
+
+    def bequest(self) -> Held | None:
+        """Return what the next solve of the same problem may start with."""
+        cost = self.tally.back_solves - self._earlier
+        return self.held and self.held._replace(costs=(*self.held.costs, cost))
+
+    def goal(self, first_fnorm: float) -> float:
+        """Return the residual at which PETSc's test will pass."""
+        rtol, atol, _, _ = self._snes.getTolerances()
+        return float(max(rtol * first_fnorm, atol))
+
+    def with_stiffness(self, step: Step) -> Step:
+        """Return a step of the matrix that is held, with what the other terms store in it."""
+        if self._problem.traits.pure:
+            return step
+        with self._lent() as complement:
+            return replace(step, stiffness=self._other_stiffness(complement.matrix, step))
+
+    def _prepare_multigrid(self, linearisation: Linearisation, old: Held | None) -> Array:
+        """Keep GAMG's levels if they suit, and return the m that they are made for."""
+        pc = self._ksp.getPC()
+        if pc.getType() == "gamg":
+            if old and pc.getMGLevels() > 1 and effort.is_close(linearisation, old.basis):
+                effort.keep_coarse_levels(pc)
+                return old.basis
+            pc.setReusePreconditioner(False)
+        return linearisation.m
 
     @contextmanager
-    def _system(
-        self, linearisation: Linearisation, residual: Array, *, assemble: bool
-    ) -> Iterator[tuple[Complement, PETSc.Vec, PETSc.Vec]]:
+    def _lent(self) -> Iterator[Complement]:
+        """Lend the matrix that is held. A factorisation needs nothing more of the front end."""
+        assert self.held is not None
+        if self.is_direct and self.held.complement.matrix.getType() != "python":
+            yield self.held.complement
+        else:
+            with self._problem.complement(self.held.linearisation, assemble=False) as complement:
+                yield complement
+
+    @contextmanager
+    def _vectors(
+        self, complement: Complement, residual: Array
+    ) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
         with (
-            self._problem.complement(linearisation, assemble) as complement,
             as_vec(self._layout, -residual * complement.row_scale) as rhs,
             as_vec(self._layout, 0.0) as solution,
         ):
-            yield complement, rhs, solution
+            yield rhs, solution
 
-    def _check(
-        self, ksp: PETSc.KSP, norm: float, linearisation: Linearisation, matrix: PETSc.Mat
-    ) -> None:
-        failed, tally = ksp.getConvergedReason() < 0, self._tally
+    @contextmanager
+    def _within(self, rtol: float | None) -> Iterator[None]:
+        if rtol is None or not self._is_free:
+            yield
+            return
+        given = self._ksp.getTolerances()[0]
+        self._ksp.setTolerances(rtol=max(rtol, given))
+        try:
+            yield
+        finally:
+            self._ksp.setTolerances(rtol=given)
+
+    def _correction(self, complement: Complement, rhs: PETSc.Vec, d: PETSc.Vec) -> Correction:
+        fixed, space = self._problem.fixed, complement.matrix.getTransposeNullSpace()
+        with as_vec(rhs, 0.0) as unsolved:
+            complement.matrix.mult(d, unsolved)
+            unsolved.axpy(-1, rhs)
+            for vector in (rhs, unsolved):
+                vector.array_w[fixed] = 0
+                if space:
+                    space.remove(vector)
+            scale = np.where(fixed, 1, complement.row_scale)
+            parts = -rhs.array_r / scale, unsolved.array_r / scale
+        return Correction(d.array_r.copy(), *parts, self.is_direct)
+
+    def _check(self, norm: float, linearisation: Linearisation, matrix: PETSc.Mat) -> None:
+        ksp, tally = self._ksp, self.tally
+        failed = ksp.getConvergedReason() < 0
         tally.solves += 1
         tally.last_iterations = ksp.getIterationNumber()
         tally.iterations += tally.last_iterations
@@ -150,14 +259,14 @@ class LinearSolver:
             matrix.mult(x, y)
             return y.array_r.copy()
 
-    def _other_stiffness(
-        self, matrix: PETSc.Mat, linearisation: Linearisation, d: Array, strain: Strain
-    ) -> float:
+    def _other_stiffness(self, matrix: PETSc.Mat, step: Step) -> float:
         """Return δu·Sδu less its viscous part."""
-        primal, m, k = d * self._problem.lifted, linearisation.m, linearisation.k
-        whole, viscous = self._problem.ranks.total(
-            self._problem.sign * (primal @ self._times(matrix, primal)),
-            linearisation.at.points.weights @ (m * strain.r + k * strain.b * strain.b),
+        problem, points = self._problem, step.origin.points
+        if problem.traits.pure or not points.law.slices:
+            return 0.0
+        primal = step.d * problem.lifted
+        whole, viscous = problem.ranks.total(
+            problem.sign * (primal @ self._times(matrix, primal)), points.weights @ step.stored()
         )
         return whole - viscous if abs(whole - viscous) > _CANCELLATION * abs(viscous) else 0.0
 

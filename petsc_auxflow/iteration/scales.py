@@ -51,7 +51,7 @@ def drive_of(flow: Flow, origin: State) -> Drive:
         resistance = abs(problem.frozen_residual(rest + unit * free, inviscid) - load)[free].sum()
     volumes = (points.weights[term].sum() for term in points.law.slices)
     force, resistance, *volume = flow.ranks.total(abs(load[free]).sum(), resistance, *volumes)
-    slope = points.means(np.sqrt(problem.measure(origin.x, free.astype(float))[1].r))
+    slope = points.means(np.linalg.norm(problem.measure(origin.x, free.astype(float))[1], axis=0))
     length = np.minimum(1 / slope, problem.extents)
     forced = points.means(np.sqrt(origin.q) * is_strained(flow, origin))
     if problem.traits.weak:
@@ -113,7 +113,8 @@ def _mean_rate_for(points: Points, flux: Array) -> Array:
     """Return each term's geometric mean of the strain rates that carry the flux."""
     t = np.empty_like(flux)
     for _, part, law in points.law.pieces():
-        t[part] = strain_rate_for(law, flux[part], np.ones_like(flux[part]))
+        some = np.arange(1 if law.is_uniform() else flux[part].size)  # each law has one flux
+        t[part] = strain_rate_for(law, flux[part][some], np.ones(some.size), some)
     # Points where the law vanishes or saturates have no say, unless all are such.
     found = ((t > _MARGIN * SLOWEST) & (t < FASTEST / _MARGIN)).astype(float)
     return np.where(points.means(found) > 0, np.exp(points.means(np.log(t), found)), np.inf)

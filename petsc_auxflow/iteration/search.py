@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from ..errors import Diverged
 from ..numerics import EPS, Array
 from ..numerics.integrate import integrate
@@ -47,8 +45,7 @@ def search(
     interpolates in logarithms; it can grow or shrink λ by many decades in a few trials.
     `c_of` gives the argument of the law, if that is not q itself.
     """
-    (q, b, r), m, k = step.strain, step.linearisation.m, step.linearisation.k
-    points = step.origin.points
+    (q, b, r, _), points = step.strain, step.origin.points
     w, total = points.weights, points.ranks.total
 
     def viscous_rise(damping: float) -> float:
@@ -59,13 +56,11 @@ def search(
         return rise
 
     with event("AuxFlowSearch"):
-        first, descent, power = total(
-            viscous_rise(1), _dot(w, m, r) + _dot(w, k, b, b), _dot(w, step.m0, q)
-        )
+        first, descent, power = total(viscous_rise(1), w @ step.work(), w @ (step.m0 * q))
         stiffness = max(step.stiffness, 0)
         descent += stiffness
         if descent <= _ROUND_OFF_ENERGY * power:
-            return 1.0
+            return 1.0 if step.kick is None or descent >= -_ROUND_OFF_ENERGY * power else 0.0
         return _root(
             lambda damping: (total(viscous_rise(damping))[0] + damping * stiffness) / descent,
             _Trial(1.0, (first + stiffness) / descent),
@@ -135,15 +130,9 @@ def _between(low: _Trial, high: _Trial, number: int) -> float:
     return low.damping * (high.damping / low.damping) ** share
 
 
-def _dot(*factors: Array) -> float:
-    """Sum a product over this rank's points, with no temporary."""
-    return float(np.einsum(",".join("i" * len(factors)) + "->", *factors))
-
-
 def energy_change(step: Step, damping: float) -> float:
     """Return E(u + λδu) - E(u), by the same model."""
-    (q, b, r), m, k = step.strain, step.linearisation.m, step.linearisation.k
-    points = step.origin.points
+    (q, b, _, _), points = step.strain, step.origin.points
     stored = integrate(points.law.mu, q, step.q_along(damping)) / 2
-    (viscous,) = points.integral(stored - damping * ((step.m0 + k * b) * b + m * r))
+    (viscous,) = points.integral(stored - damping * (step.m0 * b + step.work()))
     return viscous + (damping / 2 - 1) * damping * max(step.stiffness, 0)

@@ -12,7 +12,7 @@ from .floor import Floors
 from .flow import Flow, finite
 from .scales import drive_of, is_strained, levelled, starting_c
 from .search import search, search_or_not
-from .state import Flux, Iterate, Step
+from .state import NO_STEP, Flux, Iterate, Step, Strain
 
 _LEVEL = 1e3 * EPS
 """Values that agree to this share are one constant, less the round-off of their mean."""
@@ -24,8 +24,6 @@ _OVERSHOOT = 1e3
 """A first solution that dissipates this many times too much is worth a second solve."""
 _SINGULAR = 1e8
 """Work and stored energy are equal. Only a zero pivot parts them by 1/√ε."""
-_NO_LOAD = 1e-100
-"""A λ that removes the load's part, and is not the zero that marks a rejected step."""
 
 
 class Start(NamedTuple):
@@ -104,7 +102,7 @@ def cold_start(
     c = starting_c(origin.points, drive) if c0 is None else np.full_like(origin.q, c0)
     if floors:
         origin = origin.floored(floors.under(origin, origin.points.means(np.sqrt(c))))
-    step = solve_with(flow, origin, c, lagged)
+    step = solve_with(flow, origin, c, lagged, rough=True)
     if not drive.forced.any():
         return Start(scale_solution(flow, step), None)
     iterate = flow.attempt(step, c, 1.0)
@@ -115,7 +113,9 @@ def cold_start(
     return Start(finite(iterate), None)
 
 
-def solve_with(flow: Flow, origin: State, c: Array, lagged: bool = False) -> Step:
+def solve_with(
+    flow: Flow, origin: State, c: Array, lagged: bool = False, rough: bool = False
+) -> Step:
     """Step 3. Solve the linear problem whose viscosity is mu(c)."""
     m = origin.points.law.mu(c)
     if flow.ranks.any(~np.isfinite(m)):
@@ -127,7 +127,7 @@ def solve_with(flow: Flow, origin: State, c: Array, lagged: bool = False) -> Ste
     residual = origin.load
     if residual is None:
         residual = flow.problem.frozen_residual(origin.x, linearisation)
-    return flow.solve(linearisation, m, residual)
+    return flow.solve(linearisation, m, residual, flow.linear.tolerance() if rough else None)
 
 
 def scale_solution(flow: Flow, step: Step) -> Iterate:
@@ -151,7 +151,7 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
     if not problem.traits.linear and flow.ranks.any(~problem.lifted):
         # The law may depend on a pressure, which only this solve has found.
         moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].floored(origin.points.floor)
-        searched = replace(step, linearisation=replace(step.linearisation, at=moved))
+        searched = replace(step, origin=moved)
     damping = search_or_not(searched, _SEARCH_TOLERANCE, problem.traits)
     return flow.advance(step, step.linearisation.c, damping, others=1.0)
 
@@ -170,19 +170,20 @@ def scale_load_part(flow: Flow, start: Start) -> Iterate:
     assert first is not None
     load = flow.frozen_residual(iterate, np.zeros_like(iterate.q), np.zeros_like(iterate.x))
     step = flow.solve(replace(first.linearisation, at=iterate), first.m0, load)
-    unloaded, strain = flow.problem.measure(iterate.x - step.d, step.d)
+    unloaded, e = flow.problem.measure(iterate.x - step.d, step.d)
     unloaded = unloaded.floored(iterate.points.floor)
     factor = misfit(unloaded, step.m0)
     step = replace(
         step,
-        linearisation=replace(step.linearisation, at=unloaded),
+        origin=unloaded,
         m0=step.m0 * (factor if factor < np.inf else 1),
-        strain=strain,
+        strain=Strain.of(unloaded, e),
+        end=iterate,
     )
     try:
         damping = search(step, _SEARCH_TOLERANCE)
     except Diverged:  # the boundary values already ask for more strain than the load does
-        damping = _NO_LOAD
+        damping = NO_STEP
     return flow.advance(step, iterate.c, damping, others=1.0)
 
 

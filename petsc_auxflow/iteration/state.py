@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..frontends.protocol import Linearisation, State, Strain
-from ..numerics import NOT_ZERO, Array
+from ..frontends.protocol import Linearisation, State
+from ..numerics import NOT_ZERO, Array, inner
 from ..numerics.pointlaw import pieces
+
+NO_STEP = 1e-100
+"""A λ that leaves u where it is, and is not the zero that marks a rejected step."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,9 @@ class Iterate(State):
     slack: float = 0.0
     """What the other terms add to the gap, as the flux is in equilibrium with those of u + δu."""
     imbalance: float = math.inf
-    """How far an inexact solve left the flux from equilibrium, where that was measured."""
+    """How far an inexact solve left the flux from equilibrium."""
+    error: Array | None = None
+    """The size of the last corrector in each field, if the iterate is where that ended."""
     method: str | None = None
     """Which method took that step."""
 
@@ -46,43 +52,82 @@ class Iterate(State):
         return replace(self, damping=0.0)
 
 
+class Strain(NamedTuple):
+    """The increment e = Dδu of a strain g = Du, and their products at every point."""
+
+    q: Array
+    """g : g"""
+    b: Array
+    """g : e"""
+    r: Array
+    """e : e"""
+    e: Array
+
+    @classmethod
+    def of(cls, at: State, e: Array) -> "Strain":
+        """Return the products for an increment of a state's strain."""
+        return cls(at.q, inner(at.g, e), inner(e, e), e)
+
+
 @dataclass(frozen=True)
 class Step:
-    """With g = Du and e = Dδu, the flux σ = (m0 + k g:e) g + m e balances the load."""
+    """From g = Du along e = Dδu. The flux σ = m0 g + H e + kick balances the load at u + δu."""
 
+    origin: State
     linearisation: Linearisation
+    """That of H, which may have been taken at an earlier state."""
     m0: Array
     """The viscosity in the residual."""
     residual: Array
     d: Array
-    """δu, which solves S δu = -residual."""
+    """δu, which solves S δu = -residual less the kick's forces."""
     norm: float
     strain: Strain
     stiffness: float = 0.0
     """δu·Sδu for the terms that are not lifted. It is negative if they are not convex."""
-    imbalance: float = math.inf
-    """‖S δu + residual‖, for problems that have a duality gap."""
+    unsolved: Array | float = 0.0
+    """What an inexact solve has left of that equation."""
+    end: State | None = None
+    """The state u + δu, if the kernel that gave e has given it too."""
+    kick: Array | None = None
+    """What correctors have added to the flux."""
 
-    @property
-    def origin(self) -> State:
-        """Where the step starts."""
-        return self.linearisation.at
+    @classmethod
+    def of_nothing(
+        cls, origin: State, linearisation: Linearisation, m0: Array, residual: Array
+    ) -> "Step":
+        """Return the step δu = 0, which leaves all of the residual unsolved."""
+        zero, e = (np.broadcast_to(0.0, a.shape) for a in (origin.q, origin.g))
+        strain, d = Strain(origin.q, zero, zero, e), np.broadcast_to(0.0, residual.shape)
+        return cls(origin, linearisation, m0, residual, d, 0.0, strain, unsolved=residual)
 
     def q_along(self, damping: float, part: slice = slice(None)) -> Array:
         """Return q(u + λδu) = q + 2λ g:e + λ² e:e."""
-        q, b, r = (a[part] for a in self.strain)
+        q, b, r = (a[part] for a in self.strain[:3])
         return np.maximum(q + damping * (2 * b + damping * r), 0)
 
-    def flux(self, damping: float, new: Strain) -> Flux:
-        """Return σ, which is not damped, as seen from the strain at u + λδu."""
-        result = Flux(np.empty_like(new.q), np.empty_like(new.q))
-        for part in pieces(slice(0, new.q.size)):
-            (q, b, r), m = (a[part] for a in self.strain), self.linearisation.m[part]
-            a = self.m0[part] + self.linearisation.k[part] * b
-            ratio = a / (m + NOT_ZERO)  # squares of viscosities would overflow
-            result.norm[part] = m * np.sqrt(np.fmax((ratio * q + 2 * b) * ratio + r, 0))
-            # g:g_new, from whichever end is nearer rest: from the other it would cancel.
-            q_new, b_new = new.q[part], new.b[part]
-            overlap = np.where(q_new < q, q_new - damping * b_new, q + damping * b)
-            result.power[part] = a * overlap + m * b_new
+    def sigma(self, part: slice) -> Array:
+        """Return σ at some points."""
+        sigma = self.linearisation.times(self.strain.e[:, part], part)
+        sigma += self.m0[part] * self.origin.g[:, part]
+        return sigma if self.kick is None else np.add(sigma, self.kick[:, part], out=sigma)
+
+    def stored(self) -> Array:
+        """Return e : H e."""
+        given, strain = self.linearisation, self.strain
+        b = strain.b if given.at.g is self.origin.g else inner(given.at.g, strain.e)
+        return given.m * strain.r + given.k * b * b
+
+    def work(self) -> Array:
+        """Return (σ - m0 g) : e, whose integral is how steeply the energy falls at first."""
+        return self.stored() + (0 if self.kick is None else inner(self.kick, self.strain.e))
+
+    def flux(self, g: Array) -> Flux:
+        """Return σ, which is not damped, as seen from the strain g that the step reached."""
+        result = Flux(np.empty(g.shape[1]), np.empty(g.shape[1]))
+        for part in pieces(slice(0, g.shape[1])):
+            sigma, unit = self.sigma(part), abs(self.linearisation.m[part]) + NOT_ZERO
+            result.power[part] = inner(sigma, g[:, part])
+            sigma /= unit  # squares of stresses would overflow
+            result.norm[part] = unit * np.sqrt(inner(sigma, sigma))
         return result

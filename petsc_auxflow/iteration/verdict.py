@@ -91,6 +91,8 @@ class Verdict:
         share = error_tolerance(rtol)
         expected = iterate.change * np.fmin(iterate.change / self._last_change, 1)
         allowed = self._accuracy.allowed(iterate, share)
+        if iterate.error is not None and np.all(iterate.error <= allowed):
+            return self._accuracy.is_right(iterate, share, iterate.error)
         small = (expected <= allowed) & (iterate.change <= allowed * math.sqrt(rtol) / share)
         return self._accuracy.is_right(iterate, share, expected if small.all() else None)
 

@@ -17,3 +17,8 @@ TINY = 1e-280
 
 NOT_ZERO = 1e-300
 """Keeps a divisor or a logarithm's argument from zero, and is lost beside any real value."""
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Return a : b at every point, for tensors that have a row for each component."""
+    return np.einsum("ij,ij->j", a, b)

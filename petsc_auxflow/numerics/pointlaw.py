@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from . import TINY, Array, Index
+from . import EPS, TINY, Array, Index
 from .dual import Dual, slope_of, value_of
 
 Viscosity = Callable[[Any, Index | slice], Any]
 """mu(c, at): c is an array or a `Dual`, and `at` selects the points that it belongs to."""
 
+LAW_ROUND_OFF = 450 * EPS
+"""The relative round-off of a law, which takes a few dozen operations."""
 _CHUNK = 12000
 """Points in a piece: a dozen temporaries of this size fit in a cache of 1 MB."""
 
@@ -64,6 +66,10 @@ class PointLaw:
             one, size = np.full(min(term.stop - term.start, 1), value), term.stop - term.start
             result = law(Dual(one, one), slice(0, size))
             yield value_of(result) + 0 * one, slope_of(result) + 0 * one
+
+    def is_uniform(self) -> bool:
+        """Tell whether this rank's law is one function of c, with no data that vary."""
+        return [mu.size for mu, _ in self.uniformly(np.ones(len(self.slices)))] == [1]
 
     def floored(self, floor: Array) -> "PointLaw":
         """Return the law mu(c + floor), with a floor for each term."""

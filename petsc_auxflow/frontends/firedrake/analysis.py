@@ -7,17 +7,20 @@ from petsc4py import PETSc
 
 from ...errors import AuxFlowError
 from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND
-from ...forms.detect import detect
+from ...forms.detect import Library, detect
 from ...options import STEM, Settings
 from ...runtime import event, say_once
 from ..protocol import FrontEnd
-from .context import UserContext, cache_of
+from .context import UserContext, analyses_on
 from .frontend import FiredrakeFrontEnd, UnliftedFrontEnd
 from .library import library_for
 from .linearise import Lifting
+from .standins import Binding, data_of, kind_of, stand_in_for
 
 _HINTS = ("auxflow_invariant", "auxflow_viscosity")
 _LINEAR = "the problem is linear"
+_MOST_KEPT = 8
+"""Analyses on one mesh. Each holds point values, and few programs rebuild more forms in turn."""
 
 
 def firedrake_front_end(snes: PETSc.SNES, settings: Settings, known: Any) -> FrontEnd | None:
@@ -37,14 +40,7 @@ def analyse(user: UserContext, settings: Settings) -> FrontEnd:
         return UnliftedFrontEnd(user, _LINEAR, linear=True)
     form, extras = _components(user.problem.F)
     hints = {key: user.appctx[key] for key in _HINTS if key in user.appctx}
-    parameters = user.problem.form_compiler_parameters
-    # solve(F == 0, u) makes a new solver at each call, so the analysis is kept with the form.
-    cache = cache_of(user.problem.F)
-    key = "auxflow", user.u, repr(parameters), repr(hints), user.skew_tensors()
-    if key not in cache:
-        with event("AuxFlowDetect"):
-            cache[key] = _lifting(form, user, hints)
-    lifting, why = cache[key]
+    lifting, why, binding = _read(form, user, hints) if not form.empty() else (None, _LINEAR, None)
     if why == _LINEAR and not any(user.u in extra.coefficients() for extra in extras):
         return UnliftedFrontEnd(user, why, linear=user.has_plain_rows)
     if why:
@@ -52,27 +48,60 @@ def analyse(user: UserContext, settings: Settings) -> FrontEnd:
             raise AuxFlowError(NOTHING_FOUND)
         if settings.fallback is None:
             say_once(user.u.function_space().comm, FALLING_BACK)
-    if lifting is None:
+    if lifting is None or binding is None:
         return UnliftedFrontEnd(user, NO_VISCOSITY)
-    return FiredrakeFrontEnd(user, lifting, extras, balance=settings.balance)
+    return FiredrakeFrontEnd(user, lifting, binding, extras, balance=settings.balance)
 
 
-def _lifting(form: Any, user: UserContext, hints: dict[str, Any]) -> tuple[Lifting | None, str]:
+def _read(
+    form: Any, user: UserContext, hints: dict[str, Any]
+) -> tuple[Lifting | None, str, Binding]:
+    """Analyse a form, unless one with the same signature has been."""
+    parameters, skew = user.problem.form_compiler_parameters, user.skew_tensors()
+    named = [
+        expr * ufl.dx(form.ufl_domains()[0])
+        for value in hints.values()
+        for expr in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(expr, ufl.classes.Expr) and not expr.ufl_shape
+    ]
+    data = data_of(form, *named, user.u)
+    key = (
+        *(form.signature(), form.arguments(), form.ufl_domains(), repr(parameters)),
+        *((part.signature(), *map(data.index, data_of(part))) for part in named),
+        *((kind_of(datum), datum is user.u, datum in skew) for datum in data),
+        *((name, type(value)) for name, value in hints.items()),
+    )
+    kept = analyses_on(form.ufl_domains()[0])
+    if key not in kept:
+        with event("AuxFlowDetect"):
+            stand_ins = [stand_in_for(datum) for datum in data]
+            own = Binding(data, stand_ins).translate
+            library = library_for(user.u, parameters, frozenset(map(own, skew)))
+            hints = {name: own(value) for name, value in hints.items()}
+            kept[key] = stand_ins, *_lifting(own(form), own(user.u), hints, library, parameters)
+    stand_ins, lifting, why = kept[key] = kept.pop(key)
+    if len(kept) > _MOST_KEPT:
+        del kept[next(iter(kept))]
+    return lifting, why, Binding(data, stand_ins)
+
+
+def _lifting(
+    form: Any, u: Any, hints: dict[str, Any], library: Library, parameters: Any
+) -> tuple[Lifting | None, str]:
     """Return the lifting of a form that has invariants, and why none is lifted, if none is."""
-    if form.empty():
-        return None, _LINEAR
-    parameters = user.problem.form_compiler_parameters
-    structure = detect(form, user.u, hints, library_for(user.u, parameters, user.skew_tensors()))
+    structure = detect(form, u, hints, library)
     if structure.terms:
-        return Lifting(structure, form, user.u, parameters), ""
+        return Lifting(structure, form, u, parameters), ""
     if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
         return None, _LINEAR
-    lifting = Lifting(structure, form, user.u, parameters)
+    lifting = Lifting(structure, form, u, parameters)
     return (lifting if lifting.rest is not None and lifting.guarded else None), NO_VISCOSITY
 
 
 def _components(F: Any) -> tuple[Any, list[Any]]:
     """Split a residual into its integrals and the rest, such as assembled loads."""
+    if isinstance(F, ufl.Form):
+        return F, []  # and not a copy, whose signature would be computed again
     pairs = (
         zip(F.weights(), F.components(), strict=True) if isinstance(F, ufl.FormSum) else [(1, F)]
     )

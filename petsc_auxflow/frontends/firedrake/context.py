@@ -1,11 +1,11 @@
 """Every use of Firedrake's private names, so that a new release breaks one module at most."""
 
 import importlib.metadata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
@@ -26,6 +26,8 @@ from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
 
+DEFAULT_KSP_RTOL = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
+
 
 class UserContext:
     """The problem, callbacks and matrices of the Firedrake solver that owns a SNES."""
@@ -38,6 +40,8 @@ class UserContext:
         dirichlet = all(isinstance(bc, firedrake.DirichletBC) for bc in self.problem.bcs)
         self.has_plain_rows = dirichlet and context._post_function_callback is None
         """Whether the form and Dirichlet values are all there is to the residual."""
+        hooks = (f"_{a}_{b}_callback" for a in ("pre", "post") for b in ("function", "jacobian"))
+        self.has_callbacks = any(getattr(context, name) is not None for name in hooks)
         self._called_at: Array | None = None
         self._skew: frozenset[Any] = frozenset()
 
@@ -109,7 +113,7 @@ class UserContext:
     def _data(self) -> list[Any]:
         F = self.problem.F
         forms = (a for a in getattr(F, "components", lambda: [F])() if isinstance(a, ufl.Form))
-        constants = {c for form in forms for c in extract_type(form, firedrake.Constant)}
+        constants = {c for form in forms for c in constants_of(form)}
         meshes = [mesh.coordinates for mesh in F.ufl_domains() if hasattr(mesh, "coordinates")]
         return [*(c for c in F.coefficients() if c is not self.u), *constants, *meshes]
 
@@ -136,6 +140,23 @@ def _twin(context: Any, problem: Any, appctx: dict[str, Any]) -> Any:
     return twin
 
 
+def _then(callback: Callable[[PETSc.Vec], None] | None, after: Callable[[], None]) -> Any:
+    def both(x: PETSc.Vec) -> None:
+        if callback is not None:
+            callback(x)
+        after()
+
+    return both
+
+
+class Forms(NamedTuple):
+    """A residual, its matrix, and the preconditioner's matrix if that is another."""
+
+    F: Any
+    S: Any
+    Sp: Any
+
+
 class LiftedContext:
     """A twin of the user's context, with the frozen residual and the Schur complement as forms.
 
@@ -143,8 +164,11 @@ class LiftedContext:
     and AssembledPC derive their operators from them.
     """
 
-    def __init__(self, user: UserContext, F: Any, S: Any, Sp: Any, appctx: dict[str, Any]) -> None:
-        original = user.problem
+    def __init__(
+        self, user: UserContext, forms: Forms, appctx: dict[str, Any], refresh: Callable[[], None]
+    ) -> None:
+        """`refresh` is called before each assembly, after any callback of the user's."""
+        original, (F, S, Sp) = user.problem, forms
         problem = firedrake.NonlinearVariationalProblem(
             F,
             user.u,
@@ -154,14 +178,15 @@ class LiftedContext:
             form_compiler_parameters=original.form_compiler_parameters,
         )
         self._native = native = _twin(user.native, problem, appctx)
+        native._pre_function_callback = _then(native._pre_function_callback, refresh)
+        native._pre_jacobian_callback = _then(native._pre_jacobian_callback, refresh)
         # Assembled matrices are shared. A matrix-free one is its form, so it cannot be.
         if not native.matfree:
             native._jac = user.native._jac
         if native.Jp is not None and not native.pmatfree:
             native._pjac = user.native._pjac
         self._dms = [problem.dm]
-        forms = [form for form in (F, S, Sp) if form is not None]
-        for coefficient in (c for form in forms for c in form.coefficients()):
+        for coefficient in (c for form in forms if form is not None for c in form.coefficients()):
             if (dm := coefficient.function_space().dm) not in self._dms:
                 self._dms.append(dm)
 
@@ -205,9 +230,16 @@ def assembler(form: Any, parameters: dict[str, Any] | None) -> Any:
     return get_assembler(form, form_compiler_parameters=parameters).assemble
 
 
-def cache_of(form: Any) -> dict[Any, Any]:
-    """Return a dictionary that lives as long as the form does."""
-    return getattr(form, "_cache", {})
+def constants_of(expr: Any) -> list[Any]:
+    """Return the Constants of a form or an expression, oldest first."""
+    is_form = isinstance(expr, ufl.Form)  # whose signature has numbered them already
+    found = expr.terminal_numbering() if is_form else extract_type(expr, firedrake.Constant)
+    return sorted((c for c in found if isinstance(c, firedrake.Constant)), key=lambda c: c.count())
+
+
+def analyses_on(mesh: Any) -> dict[Any, Any]:
+    """Return a dictionary that lives as long as the mesh does."""
+    return vars(mesh).setdefault("_auxflow_analyses", {})
 
 
 def compiler_settings(integral: Any, parameters: Any) -> dict[str, Any]:

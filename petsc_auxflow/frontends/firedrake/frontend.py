@@ -16,11 +16,12 @@ from ...numerics.fields import Fields
 from ...traits import Traits
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem, State
-from .context import LiftedContext, UserContext, assembler
+from .context import Forms, LiftedContext, UserContext, assembler
 from .linearise import Lifting
 from .multigrid import CellAverages, inject_mean
 from .problem import FiredrakeProblem
 from .scaling import Scaling
+from .standins import Binding
 from .vectors import load, values_of
 
 Lender = Callable[[], AbstractContextManager[PETSc.SNES]]
@@ -31,22 +32,34 @@ class FiredrakeFrontEnd:
     """A lifted form, bound to one solver's boundary conditions, matrices and callbacks."""
 
     def __init__(
-        self, user: UserContext, lifting: Lifting, extras: list[Any], *, balance: bool
+        self,
+        user: UserContext,
+        lifting: Lifting,
+        binding: Binding,
+        extras: list[Any],
+        *,
+        balance: bool,
     ) -> None:
-        self.user, self.lifting, self._extras = user, lifting, extras
+        self.user, self.lifting, self.binding, self._extras = user, lifting, binding, extras
         nonlinear = [extra for extra in extras if user.u in extra.coefficients()]
         self.traits = (
             lifting.traits
             if user.has_plain_rows and not nonlinear
             else Traits(weak=lifting.traits.weak)
         )
-        self.context = LiftedContext(
-            user,
+        forms = Forms(
             sum(extras, lifting.residual),
             sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
-            lifting.preconditioner(user.problem.Jp),
-            lifting.application_context(user.appctx) | {"auxflow_lifting": lifting},
+            lifting.preconditioner(binding.translate(user.problem.Jp)),
         )
+        appctx = {
+            key: lifting.safe_at_rest(binding.translate(value))
+            for key, value in user.appctx.items()
+            if isinstance(value, ufl.classes.Operator) and not value.ufl_shape
+            if not key.startswith("auxflow")
+        }
+        appctx = user.appctx | appctx | {"auxflow_lifting": lifting}
+        self.context = LiftedContext(user, forms, appctx, binding.refresh)
         for site in lifting.sites:
             if not site.on_cells:
                 self.context.inject_with(site.space.ufl_element(), inject_mean)
@@ -64,6 +77,7 @@ class FiredrakeFrontEnd:
         if self._other_assembler is None:
             return 0.0
         load(self.user.u, x)
+        self.binding.refresh()
         return values_of(self._other_assembler())
 
     @cached_property
@@ -85,6 +99,7 @@ class FiredrakeFrontEnd:
         return values_of(function)
 
     def describe(self) -> list[str]:
+        self.binding.refresh()
         degrees = [site.rule["quadrature_degree"] for site in self.lifting.sites]
         return describe(self.lifting.structure, degrees, self.lifting.guarded)
 

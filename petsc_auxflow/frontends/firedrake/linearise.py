@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import firedrake
@@ -12,12 +12,14 @@ from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
 from ...forms.classify import constraint_factors, holds_weak_terms, lifted_fields, traits_of
+from ...forms.components import components
 from ...forms.derivative import blended_derivative
 from ...forms.detect import Structure, region_of
 from ...forms.evaluate import Program
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute
 from ..protocol import Linearisation
+from .context import assembler
 from .points import quadrature_of, with_explicit_degree
 from .site import AT_REST, Site, differentiate
 
@@ -43,6 +45,7 @@ class Lifting:
         """1 to differentiate the nonlinear factors that are not lifted, and 0 to lag them."""
         self.row_scale = firedrake.Constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
+        self.legacy: dict[str, Any] = {}
         self.guarded = False
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
@@ -54,7 +57,8 @@ class Lifting:
             )
             term.mu = self.guard(term.mu)
             law = Program(term.mu, structure.c)
-            self.sites.append(Site(term, law, rule, u, self.du, parameters))
+            strain = components(term.invariant, structure.invariants)
+            self.sites.append(Site(term, law, strain, rule, u, self.du, parameters))
 
     @contextmanager
     def frozen(
@@ -125,6 +129,13 @@ class Lifting:
         )
 
     @cached_property
+    def forces(self) -> Any:
+        """Assembles the viscous terms alone, with each site's `stress` as the flux."""
+        result = firedrake.Cofunction(self.test.function_space().dual())
+        form = sum(site.forces(self.test) for site in self.sites)
+        return partial(assembler(form, self._parameters), tensor=result)
+
+    @cached_property
     def complement(self) -> Any:
         """The Schur complement."""
         trial = firedrake.TrialFunction(self.u.function_space())
@@ -170,17 +181,9 @@ class Lifting:
                 result += ufl.Form([integral.reconstruct(integrand=integrand)])
         return result
 
-    def application_context(self, appctx: dict[str, Any]) -> dict[str, Any]:
-        """Return the user's appctx with viscosities, such as MassInvPC's, made safe at rest."""
-        result = dict(appctx)
-        for key, value in appctx.items():
-            if (
-                isinstance(value, uc.Operator)
-                and not value.ufl_shape
-                and not key.startswith("auxflow")
-            ):
-                result[key] = self.guard(scalarise(value))
-        return result
+    def safe_at_rest(self, viscosity: Expr) -> Expr:
+        """Guard a scalar of the user's appctx, such as MassInvPC's viscosity."""
+        return self.guard(scalarise(viscosity))
 
 
 def _ungrouped(integral: Any, integrand: Expr) -> Any:

@@ -15,9 +15,10 @@ from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import as_vec, event
 from ..callbacks import Callbacks, evaluate
-from ..protocol import Complement, Linearisation, Problem, State, Strain
+from ..protocol import Complement, Linearisation, Problem, State
+from .context import DEFAULT_KSP_RTOL
 from .site import Samples
-from .vectors import load
+from .vectors import load, values_of
 
 if TYPE_CHECKING:
     from .frontend import FiredrakeFrontEnd, Lender
@@ -38,6 +39,11 @@ class FiredrakeProblem(Callbacks):
         self.traits, self.lifted, self.fixed = front.traits, front.lifted, front.user.dirichlet_rows
         self.fields = Fields(front.user.components, x.getLocalSize(), self.ranks)
         self._versions: list[int | bytes] = []
+        self._terms: list[slice] = []
+        self.default_ksp_rtol, self.legacy = DEFAULT_KSP_RTOL, front.lifting.legacy
+        self.is_passive = not front.user.has_callbacks and snes.getDM() == front.user.problem.dm
+        variational = all(site.term.variational for site in self._lifting.sites)
+        self.can_correct = variational and front.user.has_plain_rows
 
     @classmethod
     def posed(
@@ -48,11 +54,13 @@ class FiredrakeProblem(Callbacks):
         samples = problem._sample(guess, None)
         problem._orient(samples)
         problem._versions = front.user.data_versions()
-        return problem, problem._state(guess, samples)[0]
+        state = problem._state(guess, samples)[0]
+        problem._terms = state.points.law.slices
+        return problem, state
 
     def _orient(self, samples: list[Samples]) -> None:
         local = []
-        for weights, _, mu in samples:
+        for weights, *_, mu in samples:
             some = slice(0, None, 1 + weights.size // _PROBED_POINTS)
             signs = (np.nansum(np.sign(mu(np.float64(c), some))) for c in _PROBED_C)
             local.append([weights.sum(), *(sign * (weights.size > 0) for sign in signs)])
@@ -64,25 +72,31 @@ class FiredrakeProblem(Callbacks):
             site.extent(row[0]) for site, row in zip(self._lifting.sites, totals, strict=True)
         ]
 
-    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         return self._state(x, self._sample(x, d))
+
+    def forces(self, flux: Array) -> Array:
+        with event("AuxFlowForces"):
+            for site, term, sign in zip(self._lifting.sites, self._terms, self._signs, strict=True):
+                site.load_stress(flux[:, term] if sign > 0 else -flux[:, term])
+            return np.where(self.fixed, 0, values_of(self._lifting.forces()))
 
     def _sample(self, x: Array, d: Array | None) -> list[Samples]:
         with event("AuxFlowMeasure"):
             self.show(x)
+            self._front.binding.refresh()
             load(self._lifting.du, 0.0 if d is None else d)
-            return [site.sample() for site in self._lifting.sites]
+            return [site.sample(d is not None) for site in self._lifting.sites]
 
-    def _state(self, x: Array, samples: list[Samples]) -> tuple[State, Strain]:
+    def _state(self, x: Array, samples: list[Samples]) -> tuple[State, Array]:
         laws = [
             s.mu if sign > 0 else lambda c, at, mu=s.mu: -mu(c, at)
             for s, sign in zip(samples, self._signs, strict=True)
         ]
-        rows = [(s.weights, *s.strain) for s in samples] or [4 * (np.empty(0),)]
-        columns = zip(*rows, strict=True)
-        weights, q, b, r = (np.concatenate(parts) if parts[1:] else parts[0] for parts in columns)
+        weights, q = (_joined([s[i][None] for s in samples])[0] for i in (0, 2))
+        g, e = (_joined([s[i] for s in samples]) for i in (1, 3))
         law = PointLaw(laws, [s.weights.size for s in samples])
-        return State(x, Points(weights, law, self.ranks), q), Strain(q, b, r)
+        return State(x, Points(weights, law, self.ranks), g, q), e
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):
@@ -101,6 +115,7 @@ class FiredrakeProblem(Callbacks):
             scale = scaling.prepare(snes.getKSP().getPC(), linearisation, self.sign)
             self._lifting.row_scale.assign(scale)
             self.show(linearisation.at.x)
+            self._front.binding.refresh()
             if assemble:
                 snes.computeJacobian(x, *matrices)
             yield Complement(*matrices, np.where(scaling.constraints, scale, 1.0))
@@ -131,3 +146,12 @@ class FiredrakeProblem(Callbacks):
 
     def show(self, x: Array) -> None:
         self._user.move_to(x, self.layout)
+
+
+def _joined(tensors: list[Array]) -> Array:
+    """Put the points of the terms side by side. Those with fewer components get zeros."""
+    if len(tensors) == 1:
+        return tensors[0]
+    rows = max((len(tensor) for tensor in tensors), default=1)
+    padded = (np.pad(tensor, ((0, rows - len(tensor)), (0, 0))) for tensor in tensors)
+    return np.hstack([np.empty((rows, 0)), *padded])

@@ -12,8 +12,7 @@ from ...forms.detect import ViscousTerm, region_of
 from ...forms.evaluate import Program
 from ...forms.scalarise import Expr
 from ...numerics import Array, Index
-from ...numerics.pointlaw import Viscosity
-from ..protocol import Strain
+from ...numerics.pointlaw import Viscosity, pieces
 from .context import assembler
 from .points import is_cellwise_constant, point_space
 
@@ -25,7 +24,9 @@ class Samples(NamedTuple):
     """The values at a term's points, for one u and δu."""
 
     weights: Array
-    strain: Strain
+    g: Array
+    q: Array
+    e: Array
     mu: Viscosity
 
 
@@ -41,12 +42,13 @@ class Site:
         self,
         term: ViscousTerm,
         law: Program,
+        strain: list[Expr],
         rule: dict[str, Any],
         u: Expr,
         du: Expr,
         parameters: Any,
     ) -> None:
-        self.term, self._law, self._u = term, law, u
+        self.term, self._law, self._u, self._strain = term, law, u, strain
         self.on_cells = term.integral.integral_type() == "cell"
         q, mesh = term.invariant.expr, term.integral.ufl_domain()
         if self.on_cells and is_cellwise_constant([q, *law.fields, *term.flux.values()], mesh):
@@ -58,9 +60,9 @@ class Site:
         """k q, which is the slope along Du less m. Unlike k, it can be averaged for multigrid."""
 
         # Testing with the point space gives each value times its weight, on any kind of integral.
-        b = differentiate(q, u, du) / 2
-        values = ufl.as_vector([1, q, b, differentiate(b, u, du), *law.fields])
-        space = firedrake.VectorFunctionSpace(mesh, self.space.ufl_element(), dim=len(values))
+        increments = (differentiate(component, u, du) for component in strain)
+        values = ufl.as_vector([1, q, *strain, *increments, *law.fields])
+        space = self._vectors(len(values))
         self._samples = firedrake.Cofunction(space.dual())
         integrand = ufl.inner(values, firedrake.TestFunction(space))
         self._sample = assembler(self.integrate(integrand), parameters)
@@ -70,6 +72,19 @@ class Site:
     def c(self) -> Any:
         """The c at which m was taken, for the forms that need more of the law than m."""
         return firedrake.Function(self.space, name="c")
+
+    @cached_property
+    def stress(self) -> Any:
+        """Any flux, in the components of the strain."""
+        return firedrake.Function(self._vectors(len(self._strain)), name="stress")
+
+    def _vectors(self, size: int) -> Any:
+        return firedrake.VectorFunctionSpace(self.space.mesh(), self.space.ufl_element(), dim=size)
+
+    def forces(self, test: Expr) -> Any:
+        """Return ∫ stress : Dφ."""
+        strains = [differentiate(component, self._u, test) for component in self._strain]
+        return self.integrate(sum(self.stress[i] * strain for i, strain in enumerate(strains)))
 
     def integrate(self, integrand: Expr) -> Any:
         """Return a form over this term's region, with its quadrature rule."""
@@ -107,20 +122,34 @@ class Site:
         strain = differentiate(q, self._u, trial) / 2
         return self.m * differentiate(flux, self._u, trial) + k * strain * flux
 
-    def sample(self) -> Samples:
+    def sample(self, with_increment: bool) -> Samples:
         """Evaluate at the values that u and δu hold."""
-        data = self._sample(tensor=self._samples).dat.data_ro
+        data, n = self._sample(tensor=self._samples).dat.data_ro, len(self._strain)
         if self._used is None:
             self._used = slice(None) if data[:, 0].all() else np.flatnonzero(data[:, 0])
-        weights, law = data[self._used, 0].copy(), self._law.bound()
-        q, b, r, *fields = (data[self._used, i] / weights for i in range(1, data.shape[1]))
-        strain = Strain(np.maximum(q, 0, out=q), b, np.maximum(r, 0, out=r))
-        return Samples(weights, strain, lambda c, at: law(c, [field[at] for field in fields]))
+        data, law = data[self._used].T, self._law.bound()
+        weights, q, g, fields = (
+            np.empty(a.shape) for a in (data[0], data[1], data[2 : 2 + n], data[2 + 2 * n :])
+        )
+        e = np.empty_like(g) if with_increment else np.broadcast_to(0.0, g.shape)
+        columns = [(q, data[1]), (g, data[2 : 2 + n]), (fields, data[2 + 2 * n :])]
+        columns += [(e, data[2 + n : 2 + 2 * n])] * with_increment
+        for part in pieces(slice(0, q.size)):  # a transposition is several times faster in cache
+            weights[part] = data[0, part]
+            for values, weighted in columns:
+                np.divide(weighted[..., part], weights[part], out=values[..., part])
+        np.maximum(q, 0, out=q)
+        return Samples(weights, g, q, e, lambda c, at: law(c, [field[at] for field in fields]))
 
     def store(self, function: Any, values: Array) -> Any:
         """Write values at this term's points into a Function on its space."""
         function.dat.data_wo[self._used] = values
         return function
+
+    def load_stress(self, flux: Array) -> None:
+        """Set `stress` from a flux, whose further rows are padding."""
+        size = len(self._strain)
+        self.stress.dat.data_wo.reshape(-1, size)[self._used] = flux[:size].T
 
     def freeze(self, m: Array, kq: Array, c: Array) -> None:
         """Set the coefficients of the kernels."""

@@ -26,6 +26,7 @@ class MatrixFrontEnd:
         self._lag = PETSc.Options(snes.getOptionsPrefix()).getInt("snes_lag_preconditioner", 1)
         self._product: Product | None = None
         self._lines: list[str] = []
+        self._legacy: dict[str, Any] = {}
 
     def fits(self, snes: PETSc.SNES) -> bool:
         """Tell whether the SNES still has the same strain matrix."""
@@ -49,6 +50,7 @@ class MatrixFrontEnd:
         if inputs.mass is not None:
             terms = replace(terms, shift=probes.shift_of(terms))
         problem = MatrixProblem(terms, law, self._product, self._lag)
+        problem.legacy = self._legacy
         return problem, problem.measure(terms.boundary)[0]
 
     def field(self, values: Array, term: int, name: str) -> PETSc.Vec:

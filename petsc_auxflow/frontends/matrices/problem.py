@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...laws import Law
-from ...numerics import Array
+from ...numerics import Array, inner
 from ...numerics.fields import Fields
 from ...runtime import NULL_SPACES, event
 from ..callbacks import Callbacks
-from ..protocol import Complement, Linearisation, State, Strain
+from ..protocol import Complement, Linearisation, State
 from . import probes
 from .complement import Product
 from .terms import Terms, noise
@@ -36,12 +36,15 @@ class MatrixProblem(Callbacks):
         self.extents = [probes.extent_of(terms)]
         self.traits = probes.traits_of(terms, self.lifted)
 
-    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Strain]:
+    def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         with event("AuxFlowMeasure"):
-            g = self._terms.strain(x)
-            e = np.zeros_like(g) if d is None else self._terms.strain(d, offset=False)
-            strain = Strain(*(np.einsum("ij,ij->i", *pair) for pair in ((g, g), (g, e), (e, e))))
-        return State(x, self._terms.points, strain.q), strain
+            g = self._terms.strain(x).T.copy()
+            e = np.zeros_like(g) if d is None else self._terms.strain(d, offset=False).T.copy()
+        return State(x, self._terms.points, g, inner(g, g)), e
+
+    def forces(self, flux: Array) -> Array:
+        terms = self._terms
+        return np.where(self.fixed, 0, terms.divergence((terms.points.weights * flux).T))
 
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         terms = self._terms
@@ -57,12 +60,12 @@ class MatrixProblem(Callbacks):
         yield self._assembled
 
     def _assemble(self, linearisation: Linearisation) -> Complement:
-        terms, x = self._terms, linearisation.at.x
+        terms, x, g = self._terms, linearisation.at.x, linearisation.at.g
         others, w = terms.others(x), terms.points.weights
         pc, step = self.snes.getKSP().getPC(), self.snes.getIterationNumber()
         with event("AuxFlowProduct"):
             matrix, pmat = self._product.assemble(
-                terms.strain(x), w * linearisation.m, w * linearisation.k, others, self.fixed, pc
+                g.T, w * linearisation.m, w * linearisation.k, others, self.fixed, pc
             )
         if jacobian := self.snes.getJacobian()[0]:
             for kind in NULL_SPACES:

@@ -1,20 +1,25 @@
 """The secant scheme: a pseudo-time step of its own at every point, and no parameter."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from ...errors import Diverged
+from ...numerics import Array
 from ...options import Settings
 from ...runtime import event
 from ..chord import linearise
 from ..contraction import damp
-from ..flow import Flow
+from ..corrector import Correctors
+from ..flow import Flow, finite, limit_of_mu
+from ..linear import along
 from ..search import search_or_not
 from ..start import Start, cold_origin, cold_start, scale_load_part, with_boundary_values
-from ..state import Iterate
+from ..state import Iterate, Step
 from .base import Scheme
 
-_SEARCH_TOLERANCE = 0.3
+_SEARCH_TOLERANCE = 0.1
 """The next flux does not depend on λ, so a closer search saves no step."""
 _LONGEST_CONSTRAINED = 2.0
 """Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step that
@@ -32,26 +37,61 @@ class Secant(Scheme):
         self._lagged = False
         self.errors = np.full(len(flow.problem.extents), np.inf)
         self._overshot: Start | None = None
+        self._goal = self._last_fnorm = 0.0
 
     def step(self, iterate: Iterate) -> Iterate:
         flow = self.flow
-        if iterate.flux is None and (started := self._start(iterate)):
-            return started
-        iterate = self.floors.refreshed(iterate) if iterate.flux is None else iterate
-        with event("AuxFlowPoints"):
-            linearisation, mu, c, self.errors = linearise(iterate, iterate.flux)
-        linearisation = replace(linearisation, lagged=self._lagged)
-        # Step 4. Solve S δu = -F(u), and search along δu.
-        step = flow.solve(linearisation, mu, iterate.f)
-        if iterate.flux is None and flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
-            return flow.advance(step, c)
+        if not self._last_fnorm:
+            self._goal, self._last_fnorm = flow.linear.goal(iterate.fnorm), iterate.fnorm
+        if iterate.flux is None:
+            if started := self._start(iterate):
+                return started
+            iterate = self.floors.refreshed(iterate)
+            if flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
+                return flow.advance(*self._solve(iterate))
+            iterate = self._resume(iterate)
+            if iterate.flux and iterate.fnorm <= self._goal:
+                return iterate
+        step, c = self._solve(iterate)
         longest = self._longest if iterate.damping < self._longest else 1.0
+        result = self._correctors.advance(step, c, longest)
+        if result and (flow.problem.traits.linear or result.fnorm <= iterate.fnorm / 2):
+            return finite(result)
         damping = search_or_not(step, _SEARCH_TOLERANCE, flow.problem.traits, longest)
         if flow.problem.traits.linear:
             return flow.advance(step, c, damping, others=1.0)
         # The search does not see the nonlinear terms that are not lifted.
         result, self._lagged = damp(flow, iterate, step, c, damping)
-        return replace(result, method="secant, lagged") if linearisation.lagged else result
+        return replace(result, method="secant, lagged") if step.linearisation.lagged else result
+
+    @cached_property
+    def _correctors(self) -> Correctors:
+        return Correctors(self.flow, self.settings.correctors, self._goal)
+
+    def _solve(self, iterate: Iterate) -> tuple[Step, Array]:
+        """Steps 1 to 4. Return the solution of S δu = -F(u), and c."""
+        with event("AuxFlowPoints"):
+            flux = iterate.flux or self.flow.inherited(iterate)
+            linearisation, mu, c, self.errors = linearise(iterate, flux)
+        linearisation = replace(linearisation, lagged=self._lagged)
+        progress, needed = np.divide([iterate.fnorm, self._goal], [self._last_fnorm, iterate.fnorm])
+        rtol, self._last_fnorm = self.flow.linear.tolerance(progress, needed), iterate.fnorm
+        return self.flow.solve(linearisation, mu, iterate.f, rtol), c
+
+    def _resume(self, guess: Iterate) -> Iterate:
+        """Take a step with the last solve's factorisation, if that lowers the residual."""
+        flow, linear = self.flow, self.flow.linear
+        if self._correctors.are_off or not (flow.problem.is_passive and linear.can_resume()):
+            return guess
+        assert linear.held is not None
+        correction = linear.back_solve(guess.f)
+        step = Step.of_nothing(guess, linear.held.linearisation, limit_of_mu(guess), guess.f)
+        step = along(flow.problem, replace(step, unsolved=correction.unsolved), correction.d)
+        try:
+            result = self._correctors.advance(linear.with_stiffness(step), guess.q, 1.0)
+        except Diverged:  # the old matrix proves nothing about this problem
+            return guess
+        return result if result and result.fnorm < guess.fnorm else guess
 
     def _start(self, guess: Iterate) -> Iterate | None:
         """Make a solve of the cold start, or return None if the guess is kept."""

@@ -1,0 +1,50 @@
+"""Write an invariant as a sum of squares, whose roots are the components of the strain."""
+
+import numpy as np
+import ufl
+from ufl import classes as uc
+
+from ..numerics import EPS
+from .algebra import NOTHING, ONE, SAME, Probe
+from .invariants import Invariant, Invariants
+from .scalarise import Expr, is_number
+
+_CANCELLED = 45 * EPS
+"""A pivot that has fallen to this share of its diagonal entry is round-off."""
+
+
+def components(invariant: Invariant, invariants: Invariants) -> list[Expr]:
+    """Return expressions that are affine in the unknown, and whose squares add up to q.
+
+    This is Cholesky's factorisation, with 1 as a last variable for a known strain. It runs on
+    the coefficients and on random values of them at once, and the values tell which are zero.
+    """
+    variables = [*invariant.strains, ONE]
+    size, probe = len(variables), Probe(1, invariants.skew)
+    index = {atom: i for i, atom in enumerate(invariant.strains)}
+    matrix: list[list[Expr]] = [[uc.Zero()] * size for _ in variables]
+    for atoms, value in invariant.table.items():
+        i, j = sorted([*(index[atom] for atom in atoms), size - 1, size - 1][:2])
+        matrix[i][j] += value if i == j else value / 2
+    upper = np.array([[probe(entry) for entry in row] for row in matrix])
+    values, diagonal = upper + np.triu(upper, 1).T, [matrix[i][i] for i in range(size)]
+    scale, result = np.sqrt(abs(upper.diagonal())), []
+    for i in range(size):
+        if not abs(values[i, i]) > SAME * scale[i] ** 2:
+            continue
+        present = [j for j in range(i, size) if abs(values[i, j]) > NOTHING * scale[i] * scale[j]]
+        factor = _inverse_root(matrix[i][i], diagonal[i])
+        row = {j: factor * matrix[i][j] for j in present}
+        result.append(sum(row[j] * variables[j] for j in row))
+        for j in row:
+            for k in (k for k in row if k >= j):
+                matrix[j][k] -= row[j] * row[k]
+        values = values - np.outer(values[i], values[i]) / values[i, i]
+    return result
+
+
+def _inverse_root(pivot: Expr, diagonal: Expr) -> Expr:
+    """Data may make a pivot vanish in places, and its row with it."""
+    if is_number(pivot):
+        return abs(float(pivot)) ** -0.5
+    return ufl.conditional(pivot > _CANCELLED * abs(diagonal), 1 / ufl.sqrt(pivot), 0)

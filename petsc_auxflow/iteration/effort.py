@@ -1,0 +1,74 @@
+"""How much to ask of the linear solver, and when to use its set-up again.
+
+Every choice is made from counts and norms, never from a clock, so runs repeat and ranks agree.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..frontends.protocol import Linearisation
+from ..numerics import Array
+
+_DEFAULT_RTOL = 1e-5
+"""PETSc's."""
+_ERROR_SHARE, _LOOSEST = 0.3, 0.05
+"""A step's error may be this share of it, as the nonlinearity leaves about as much."""
+FIRST_RATE = 5.0
+"""The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
+_ASSEMBLY = 3
+"""The correctors that take as long as the assembly and the pointwise work of a step."""
+_FILL = 60
+"""A factorisation takes as long as one corrector for each so many entries in a row of its factor."""
+_DRIFT = 0.5
+"""The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
+
+
+def has_free_tolerance(snes: PETSc.SNES, hosts: float | None) -> bool:
+    """Tell whether the KSP's tolerance is only a default: PETSc's, or the host library's."""
+    ksp = snes.getKSP()
+    named = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_rtol")
+    rtol = ksp.getTolerances()[0]
+    return not snes.getUseEW() and (rtol == hosts or (rtol == _DEFAULT_RTOL and not named))
+
+
+def tolerance(rate: float, progress: float, needed: float) -> float:
+    """Return a step's linear tolerance, from the share of the residual that the last one left.
+
+    A solver that takes `rate` iterations for a decade has a condition number of about rate², by
+    which its error can exceed its residual. No step aims far below the share that is `needed`.
+    """
+    loosest = min(_LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
+    return min(loosest, max(loosest * progress**0.5, needed / 4))
+
+
+def rate_of(ksp: PETSc.KSP) -> float:
+    """Return the iterations that the last solve took for each decade of its tolerance."""
+    return float(ksp.getIterationNumber() / max(-np.log10(ksp.getTolerances()[0]), 1))
+
+
+def worth_of_factor(pc: PETSc.PC) -> float:
+    """Return the number of correctors that cost as much as a new matrix and its factorisation."""
+    if pc.getFactorSolverType() not in ("mumps", "petsc"):  # others may not count their entries
+        return _ASSEMBLY + 1
+    factor = pc.getFactorMatrix()
+    return float(_ASSEMBLY + factor.getInfo()["nz_used"] / factor.getSize()[0] / _FILL)
+
+
+def still_pays(worth: float, costs: tuple[int, ...]) -> bool:
+    """Keep a factorisation while a solve with it costs less than the mean since it was made."""
+    return costs[-1] <= (worth + sum(costs)) / len(costs)
+
+
+def is_close(linearisation: Linearisation, m: Array) -> bool:
+    """Tell whether multigrid levels that were made for the viscosity m still serve."""
+    square = np.square(np.log(linearisation.m / m))
+    drift = linearisation.at.points.means(square * square)
+    return bool(drift.size and np.all(drift < _DRIFT**4))
+
+
+def keep_coarse_levels(pc: PETSc.PC) -> None:
+    """Set up only the finest smoother anew, which keeps the cycle positive definite."""
+    pc.setReusePreconditioner(True)
+    finest = pc.getMGSmoother(pc.getMGLevels() - 1).getPC()
+    finest.setReusePreconditioner(False)
+    finest.setUp()
