@@ -1,4 +1,6 @@
 # Every target sets up what it needs: see scripts/with-stack.
+# FIREDRAKE=2026.4 selects the previous release series, with its PETSc 3.25.
+export FIREDRAKE
 WITH := scripts/with-stack --modules
 
 .PHONY: demo test lint paper paper-quick speed robustness shell

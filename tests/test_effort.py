@@ -106,7 +106,7 @@ def test_linear_tolerance_is_chosen_unless_it_is_set():
 
 
 def test_multigrid_levels_outlast_small_changes():
-    (u, v, bc), load = scalar(24), Constant(1)
+    (u, v, bc), load = scalar(), Constant(1)
     solver = solved(thinning(u, v, load), u, bc, preset("gamg"))
     coarse = solver.snes.getKSP().getPC().getMGCoarseSolve().getOperators()[0]
     for value, kept in ((1.01, True), (100, False)):

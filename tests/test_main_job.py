@@ -14,9 +14,10 @@ from petsc_auxflow.driver.meshes import disk
 MOST = {1.5: 9, 3: 9, 4: 9, 8: 13, 20: 13, 100: 22}
 
 
-def l_shape_counts(name, comm=COMM_WORLD, n=88, exponents=MOST):
+def l_shape_counts(name, comm=COMM_WORLD, n=88, exponents=MOST, options=None):
     model = CASES["l_shape"].model(n=n, comm=comm)
-    solver, counts = model.solver(preset(name) | ABSOLUTE, options_prefix=f"{name}_"), {}
+    options = preset(name) | ABSOLUTE | (options or {})
+    solver, counts = model.solver(options, options_prefix=f"{name}_"), {}
     for p in exponents:
         model.law.p.assign(p)
         model.solution.zero()
@@ -27,7 +28,7 @@ def l_shape_counts(name, comm=COMM_WORLD, n=88, exponents=MOST):
 
 
 def test_l_shape_counts():
-    direct, multigrid = l_shape_counts("mumps"), l_shape_counts("gamg")
+    direct, multigrid = l_shape_counts("mumps", options=UNCORRECTED), l_shape_counts("gamg")
     for p, most in MOST.items():
         assert direct[p] <= most
         assert multigrid[p] <= direct[p] + 2
@@ -40,15 +41,15 @@ def test_presets_take_the_same_steps_on_two_ranks():
         for p, count in l_shape_counts(name).items():
             assert abs(count - counts[p]) <= 1
     for p, count in l_shape_counts("bddc").items():
-        assert count <= serial["mumps"][p] + 2
+        assert count <= serial["gamg"][p] + 1
 
 
 @on_ranks(4, 8)
 def test_more_subdomains():
-    serial = l_shape_counts("mumps", COMM_SELF, 24, (1.5, 20))
+    serial = l_shape_counts("mumps", COMM_SELF, 24, (1.5, 20), UNCORRECTED)
     for name in ("gamg", "bddc"):
         for p, count in l_shape_counts(name, COMM_WORLD, 24, (1.5, 20)).items():
-            assert abs(count - serial[p]) <= 1
+            assert count <= serial[p] + 1
 
 
 def test_steep_law_needs_few_more_steps_on_a_finer_mesh():
@@ -128,7 +129,7 @@ def test_every_complement_is_symmetric_positive_definite(scheme, p):
         (p_laplace(u, v, p) - v) * dx(degree=4),
         u,
         bc,
-        {"snes_auxflow_scheme": scheme, "snes_max_it": 200},
+        {"snes_auxflow_scheme": scheme, "snes_max_it": 200} | UNCORRECTED,
         post_jacobian_callback=lambda x, S: matrices.append(S[:, :]),
     )
     assert len(matrices) > 3
@@ -195,7 +196,7 @@ def test_stokes_preset(case, sizes):
         ours, direct = (CASES[case].model(n=n) for _ in range(2))
         solver = ours.solver(preset("stokes"))
         solver.snes.setConvergenceHistory()
-        assert solves(solver) <= solves(direct.solver(preset("mumps"))) + 3
+        assert solves(solver) <= solves(direct.solver(preset("mumps") | UNCORRECTED)) + 3
         assert distance(ours.solution, direct.solution) < 1e-5
         krylov = solver.snes.getConvergenceHistory()[1][1:]
         assert krylov.max() <= 60

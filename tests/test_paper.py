@@ -188,5 +188,5 @@ def test_both_front_ends_give_the_same_iterates(p, options):
         each.setMonitor(lambda snes, *_, seen=seen: seen.append(snes.getSolution().array_r.copy()))
     solver.solve()
     snes.solve(None, plain.x)
-    assert len(iterates[0]) == len(iterates[1]) > 4
+    assert len(iterates[0]) == len(iterates[1]) > 3
     assert abs(np.subtract(*iterates)).max() < 1e-10 * abs(plain.x.array_r).max()

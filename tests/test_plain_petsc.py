@@ -49,12 +49,15 @@ def test_every_scheme_solves_the_users_residual():
 def test_other_terms_offset_and_right_hand_side():
     problem = Poisson(6, 0.5)
     problem.other = lambda u: 30 * problem.mass * u
-    snes = problem.snes(other=distribute(sp.diags(30 * problem.mass)), law=lambda c: c**2)
+    other, tight = distribute(sp.diags(30 * problem.mass)), {"snes_rtol": 1e-11}
+    snes = problem.snes(tight, other=other, law=lambda c: c**2)
     snes.solve(None, problem.x)
     assert 0 < snes.its <= 12 and problem.error() < 1e-6
 
     problem.other = lambda u: 30 * problem.mass * u**3
-    snes = problem.snes(other=lambda x: distribute(sp.diags(90 * problem.mass * gathered(x) ** 2)))
+    snes = problem.snes(
+        tight, other=lambda x: distribute(sp.diags(90 * problem.mass * gathered(x) ** 2))
+    )
     problem.x.zeroEntries()
     snes.solve(None, problem.x)
     assert 0 < snes.its <= 14 and problem.error() < 1e-6

@@ -28,7 +28,7 @@ def glen(mesh=None):
 
 def check_against_default(system, options=None, extra=2, **arguments):
     F, u, bcs = system
-    plain = solves(make_solver(F, u.zero(), bcs))
+    plain = solves(make_solver(F, u.zero(), bcs, UNCORRECTED))
     expected = u.copy(deepcopy=True)
     solver = make_solver(F, u.zero(), bcs, options, **arguments)
     assert solves(solver) <= plain + extra
@@ -250,7 +250,8 @@ def test_users_own_jacobian_and_preconditioning_form(p):
     solver = check_against_default(
         (F, u, bc), CG | {"pc_type": "lu"}, problem={"J": picard, "Jp": picard}
     )
-    assert 2 < plugin(solver).linear_iterations / solver.snes.getIterationNumber() < 40
+    ours = plugin(solver)
+    assert 2 < ours.linear_iterations / (ours.matrices + ours.back_solves) < 40
 
 
 def test_callbacks_are_called_and_may_add_a_load():

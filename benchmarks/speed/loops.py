@@ -20,7 +20,7 @@ METHODS: dict[str, dict[str, Any]] = {
 
 
 class Convection:
-    """Q2-Q1 flow and Q2 temperature in a free-slip box. Each step solves for one, then the other."""
+    """Q2-Q1 flow and Q2 temperature in a free-slip box. Each step solves for both in turn."""
 
     def __init__(self, n: int) -> None:
         self.mesh = mesh = fd.UnitSquareMesh(n, n, quadrilateral=True)

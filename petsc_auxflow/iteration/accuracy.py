@@ -21,6 +21,8 @@ _RESOLVED = 1e-3
 _INCONSISTENT = 1e-3
 """The share of its terms by which a constraint may have no solution, as when the interpolated
 inflow and outflow of an enclosed flow differ."""
+_STALE = 10
+"""Far from where S was made, the error that is left lies where S is too stiff by such a factor."""
 _PROBES = 4
 """A random change can leave a row as it was by chance, but hardly this many times."""
 _SHAKE = 4 * EPS
@@ -90,6 +92,9 @@ class Accuracy:
 
     def _is_small(self, correction: Correction, iterate: Iterate, share: float) -> bool:
         error = self._fields.sizes(correction.d)
+        if held := self._flow.linear.held:
+            moved = self._fields.sizes(iterate.x - held.linearisation.at.x)
+            error *= _STALE if np.all(moved > self.allowed(iterate, _RESOLVED)) else 1
         small: Mask = error <= self.allowed(iterate, share)
         if small.all():
             return True

@@ -50,9 +50,11 @@ class Correctors:
             first = search_or_not(step, _SEARCH_TOLERANCE, traits, longest)
             final = flow.linear.with_stiffness(_onwards(flow, step, first, corrected))
             damping = search_or_not(final, _SEARCH_TOLERANCE, traits, longest)
+        result = flow.attempt(final, c, damping or NO_STEP, others=1.0)
         sizes = flow.problem.fields.sizes
         return replace(
-            flow.attempt(final, c, damping or NO_STEP, others=1.0),
+            result,
+            c=result.q if damping == 1 else c,  # the correctors have taken c along
             step_norm=corrected.norm,
             change=max(damping, 1) * sizes(corrected.d),
             error=sizes(last) if damping == 1 and traits.linear else None,
@@ -96,7 +98,8 @@ class Correctors:
             return True
         if not contraction <= _SLOW:
             return number >= _FEWEST
-        left = 2 * (worth := linear.worth()) - number
+        assert linear.held is not None
+        left = 2 * (worth := linear.held.worth) - number
         return number >= worth and not (left > 0 and fnorm * contraction**left <= goal)
 
     def _size(self, d: Array, residual: Array) -> np.float64:

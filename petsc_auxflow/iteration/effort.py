@@ -11,14 +11,16 @@ from ..numerics import Array
 
 _DEFAULT_RTOL = 1e-5
 """PETSc's."""
-_ERROR_SHARE, _LOOSEST = 0.3, 0.05
+_ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
+_LOOSEST, _LOOSEST_CONSTRAINED = 0.05, 1e-3
+"""Looser solves cost more steps than they save iterations. A pressure's error hardly shows."""
 FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
 _ASSEMBLY = 3
 """The correctors that take as long as the assembly and the pointwise work of a step."""
 _FILL = 60
-"""A factorisation takes as long as one corrector for each so many entries in a row of its factor."""
+"""A factorisation costs one corrector for each so many entries in a row of its factor."""
 _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
 
@@ -31,14 +33,15 @@ def has_free_tolerance(snes: PETSc.SNES, hosts: float | None) -> bool:
     return not snes.getUseEW() and (rtol == hosts or (rtol == _DEFAULT_RTOL and not named))
 
 
-def tolerance(rate: float, progress: float, needed: float) -> float:
+def tolerance(rate: float, progress: float, needed: float, constrained: bool) -> float:
     """Return a step's linear tolerance, from the share of the residual that the last one left.
 
     A solver that takes `rate` iterations for a decade has a condition number of about rate², by
     which its error can exceed its residual. No step aims far below the share that is `needed`.
     """
-    loosest = min(_LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
-    return min(loosest, max(loosest * progress**0.5, needed / 4))
+    weak = min(_LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
+    loosest = min(weak, _LOOSEST_CONSTRAINED) if constrained else weak
+    return min(loosest, max(weak * progress**0.5, needed / 4))
 
 
 def rate_of(ksp: PETSc.KSP) -> float:
@@ -56,7 +59,7 @@ def worth_of_factor(pc: PETSc.PC) -> float:
 
 def still_pays(worth: float, costs: tuple[int, ...]) -> bool:
     """Keep a factorisation while a solve with it costs less than the mean since it was made."""
-    return costs[-1] <= (worth + sum(costs)) / len(costs)
+    return bool(costs) and costs[-1] <= (worth + sum(costs)) / len(costs)
 
 
 def is_close(linearisation: Linearisation, m: Array) -> bool:

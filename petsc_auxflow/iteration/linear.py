@@ -58,6 +58,8 @@ class Held(NamedTuple):
     """The m for which the preconditioner was set up."""
     rate: float
     """The iterations that a decade took."""
+    worth: float
+    """The number of correctors that cost as much as a new factorisation."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
 
@@ -101,6 +103,7 @@ class LinearSolver:
         self._problem, self._snes, self._layout, self.tally = problem, snes, layout, tally
         self._ksp = ksp = snes.getKSP()
         self.is_direct = ksp.getPC().getType() in breakdown.FACTORISATIONS
+        self.is_constrained = problem.ranks.any(~problem.lifted)
         self._is_free = effort.has_free_tolerance(snes, problem.default_ksp_rtol)
         intact = held and held.complement.matrix.stateGet() == held.version
         self.held = held if intact else None
@@ -133,7 +136,10 @@ class LinearSolver:
             rate = effort.rate_of(ksp)
             unsolved = self._correction(complement, rhs, solution).unsolved
             stiffness = self._other_stiffness(complement.matrix, step)
-        self.held = Held(linearisation, complement, complement.matrix.stateGet(), basis, rate)
+        worth = effort.worth_of_factor(ksp.getPC()) if self.is_direct else 0.0
+        self.held = Held(
+            linearisation, complement, complement.matrix.stateGet(), basis, rate, worth
+        )
         return replace(step, unsolved=unsolved, stiffness=stiffness)
 
     def back_solve(self, residual: Array, rtol: float = _ROUGH) -> Correction:
@@ -144,7 +150,7 @@ class LinearSolver:
             self._lent() as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
-            _at_most(ksp, 2 * tally.last_iterations + _SPARE_ITERATIONS),
+            _aside(self._snes, 2 * tally.last_iterations + _SPARE_ITERATIONS),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
@@ -155,19 +161,13 @@ class LinearSolver:
 
     def tolerance(self, progress: float = 1.0, needed: float = 0.0) -> float:
         """Return the linear tolerance that suits the progress of the nonlinear iteration."""
-        return effort.tolerance(
-            self.held.rate if self.held else effort.FIRST_RATE, progress, needed
-        )
-
-    def worth(self) -> float:
-        """Return the number of correctors that cost as much as a new factorisation."""
-        return effort.worth_of_factor(self._ksp.getPC())
+        rate = self.held.rate if self.held else effort.FIRST_RATE
+        return effort.tolerance(rate, progress, needed, self.is_constrained)
 
     def can_resume(self) -> bool:
         """Tell whether the last solve has left a factorisation that is worth another."""
-        if not (self.held and self.held.costs and self.is_direct):
-            return False
-        return effort.still_pays(self.worth(), self.held.costs)
+        held = self.held
+        return bool(self.is_direct and held and effort.still_pays(held.worth, held.costs))
 
     def bequest(self) -> Held | None:
         """Return what the next solve of the same problem may start with."""
@@ -272,13 +272,16 @@ class LinearSolver:
 
 
 @contextmanager
-def _at_most(ksp: PETSc.KSP, iterations: int) -> Iterator[None]:
-    """Limit a KSP's iterations, and make it no error to reach the limit."""
-    most, strict = ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
-    ksp.setTolerances(max_it=min(most, iterations))
+def _aside(snes: PETSc.SNES, iterations: int) -> Iterator[None]:
+    """Make a solve that is no step: it may stop at a limit, and Eisenstat-Walker ignores it."""
+    ksp, adaptive = snes.getKSP(), snes.getUseEW()
+    (rtol, _, _, most), strict = ksp.getTolerances(), ksp.getErrorIfNotConverged()
+    ksp.setTolerances(rtol=min(rtol, _ROUGH) if adaptive else rtol, max_it=min(most, iterations))
     ksp.setErrorIfNotConverged(False)
+    snes.setUseEW(False)
     try:
         yield
     finally:
-        ksp.setTolerances(max_it=most)
+        ksp.setTolerances(rtol=rtol, max_it=most)
         ksp.setErrorIfNotConverged(strict)
+        snes.setUseEW(adaptive)

@@ -104,6 +104,9 @@ class Verdict:
         tiny = iterate.step_norm < share * self._flow.ranks.norm(iterate.x)
         stagnant = iterate.fnorm > self._slowest * self._last_fnorm
         stuck = (tiny and self._slowest < 1) or (stagnant and accuracy.has_a_settled_field(iterate))
+        large = iterate.change > accuracy.allowed(iterate, error_tolerance(share))
+        if np.any(large & (iterate.change < self._last_change / 2)):
+            return False  # its steps still shrink
         return stuck and accuracy.is_final(iterate, share, _DEFAULT_RTOL)
 
     def _gap_is_closed(self, iterate: Iterate) -> bool:

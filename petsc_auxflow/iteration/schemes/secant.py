@@ -33,7 +33,7 @@ class Secant(Scheme):
 
     def __init__(self, flow: Flow, settings: Settings) -> None:
         super().__init__(flow, settings)
-        self._longest = _LONGEST_CONSTRAINED if flow.ranks.any(~flow.problem.lifted) else np.inf
+        self._longest = _LONGEST_CONSTRAINED if flow.linear.is_constrained else np.inf
         self._lagged = False
         self.errors = np.full(len(flow.problem.extents), np.inf)
         self._overshot: Start | None = None
