@@ -9,7 +9,7 @@ demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
 
 test:
-	@$(WITH) "pytest xdist hypothesis matplotlib vtkmodules setuptools" python3 -m pytest -n 2 $(ARGS)
+	@$(WITH) "pytest xdist hypothesis matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 $(ARGS)
 
 lint:
 	@$(WITH) "ruff mypy" sh -c "python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy"

@@ -142,6 +142,8 @@ class Settings:
         "The law for plain PETSc problems. Its parameters are -snes_auxflow_law_<parameter>.",
     )
     law_parameters: dict[str, str] = dataclasses.field(default_factory=dict)
+    matrix_types: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Firedrake's -mat_type and the like, which nobody else reads under the prefix of a TS."""
 
 
 def rows(table: Any) -> list[dataclasses.Field[Any]]:
@@ -198,11 +200,13 @@ def read_settings(prefix: str | None, comm: PETSc.Comm) -> Settings:
     stem = (prefix or "") + STEM
     if PETSc.Options().hasName("help"):
         PETSc.Sys.Print("\n".join(["AuxFlow options:", *help_lines(Settings, stem)]), comm=comm)
-    for name in ("mat_type", "sub_mat_type"):  # Firedrake reads these without marking them used
-        PETSc.Options(prefix).hasName(name)
+    database, names = PETSc.Options(prefix), ("mat_type", "sub_mat_type", "pmat_type")
+    types = {name: database.getString(name) for name in names if database.hasName(name)}
     given = given_options(stem)
     parameters = take_law_parameters(given)
-    settings = Settings(**parse(Settings, given, stem), law_parameters=parameters)
+    settings = Settings(
+        **parse(Settings, given, stem), law_parameters=parameters, matrix_types=types
+    )
     if settings.law:
         make_law(settings.law, parameters, stem)
     elif parameters:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .composition import forget_forms, reads_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import front_end_for
 from .frontends.protocol import FrontEnd, Problem
@@ -17,13 +18,15 @@ from .iteration.schemes import check_settings
 from .iteration.state import Iterate
 from .numerics import Array
 from .options import Settings, read_settings, view_lines
-from .runtime import check_petsc, print_lines, report
+from .runtime import check_petsc, explained, print_lines, report
 
 
 class Plugin:
     """The part of a plug-in that Python can query, through `getPythonContext()`."""
 
     _default_scheme: str
+    _ksp: PETSc.KSP | None = None
+    """The linear solver, if it has made operators from the lifted forms."""
 
     def __init__(self) -> None:
         check_petsc()
@@ -64,15 +67,19 @@ class Plugin:
 
     def setFromOptions(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Read the options -snes_auxflow_*."""
-        settings = read_settings(solver.getOptionsPrefix(), solver.comm)
-        settings = dataclasses.replace(settings, scheme=settings.scheme or self._default_scheme)
-        check_settings(settings)
+        with explained():
+            settings = read_settings(solver.getOptionsPrefix(), solver.comm)
+            settings = dataclasses.replace(settings, scheme=settings.scheme or self._default_scheme)
+            check_settings(settings)
         self._settings = settings
         self.reset(solver)
 
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
+        if self._ksp is not None:
+            forget_forms(self._ksp)
         self._front_end, self._iterate, self._held, self._tally = None, None, None, Tally()
+        self._ksp = None
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
@@ -96,10 +103,16 @@ class Plugin:
         self.history, self.cause, self._iterate, self._tally = [], None, None, Tally()
         known, self._front_end = self._front_end, front_end_for(snes, settings, self._front_end)
         held, self._held = self._held if known is self._front_end else None, None
+        if known is not self._front_end and self._front_end.has_own_forms and reads_forms(snes.ksp):
+            forget_forms(snes.ksp)
         problem, guess = self._front_end.pose(snes, x)
         flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
         self._accept(problem, flow.first_iterate(guess), x)
         return flow
+
+    def _note_forms(self, ksp: PETSc.KSP) -> None:
+        if self._ksp is None and self._front_end and self._front_end.has_own_forms:
+            self._ksp = ksp if reads_forms(ksp) else None
 
     @property
     def _last(self) -> Iterate:
@@ -111,7 +124,7 @@ class Plugin:
         """Make an iterate the user's. Nothing else writes to their vector."""
         if iterate.flux and not (self._iterate and self._iterate.flux):
             problem.verify(iterate.x, iterate.f)
-        self._iterate, x.array_w[:] = iterate, iterate.x
+        self._iterate, x.array_w[:] = iterate, problem.stage.unknown(iterate.x)
 
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Any:
         if self._front_end is None or self._iterate is None:

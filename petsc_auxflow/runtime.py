@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from . import native
 from .errors import AuxFlowError
 from .numerics import Array
 
-SUPPORTED = {"PETSc": (3, 26), "Firedrake": (2026, 10)}
-"""The release series that the package is tested with."""
+SUPPORTED = {"PETSc": ((3, 25), (3, 26)), "Firedrake": ((2026, 4), (2026, 10))}
+"""The oldest and the newest release series that the package is tested with."""
 
 _SAID: set[str] = set()
 
@@ -24,11 +25,11 @@ NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")
 
 def check_version(name: str, version: tuple[int, ...]) -> None:
     """Refuse an older release of PETSc or Firedrake, and warn of a newer one."""
-    found, wanted = (".".join(map(str, v)) for v in (version, SUPPORTED[name]))
-    if version[:2] < SUPPORTED[name]:
-        raise AuxFlowError(f"petsc-auxflow needs {name} {wanted}, but this is {name} {found}.")
-    if version[:2] > SUPPORTED[name]:
-        warnings.warn(f"petsc-auxflow is tested with {name} {wanted}, not {found}.", stacklevel=2)
+    found, oldest, newest = (".".join(map(str, v)) for v in (version, *SUPPORTED[name]))
+    if version[:2] < SUPPORTED[name][0]:
+        raise AuxFlowError(f"petsc-auxflow needs {name} {oldest}, but this is {name} {found}.")
+    if version[:2] > SUPPORTED[name][1]:
+        warnings.warn(f"petsc-auxflow is tested with {name} {newest}, not {found}.", stacklevel=2)
 
 
 def check_petsc() -> None:
@@ -48,6 +49,24 @@ def event(name: str) -> Iterator[None]:
     """Time a block under a name in -log_view."""
     with _event(name):
         yield
+
+
+@contextmanager
+def entered(comm: PETSc.Comm) -> Iterator[None]:
+    """Run a call from PETSc. In parallel, the objects that it drops are freed only on request."""
+    with explained(), np.errstate(all="ignore"):
+        yield
+    PETSc.garbage_cleanup(comm)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Make the text of an error the end of the traceback that PETSc raises from it."""
+    try:
+        yield
+    except AuxFlowError as error:
+        native.begin_traceback(str(error))
+        raise
 
 
 def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from petsc4py import PETSc
 
-from .runtime import event, print_lines
+from .runtime import entered, event, print_lines
 
 if TYPE_CHECKING:
     from .blocks import MatrixBlocks
@@ -58,7 +58,7 @@ class PCSchur:
         """Form the complement from the present values of the matrix."""
         from .blocks import MatrixBlocks  # AuxFlow does not need it, nor SciPy's start-up time
 
-        with event("PCSchurSetUp"):
+        with entered(pc.comm), event("PCSchurSetUp"):
             if self._blocks is None or not self._blocks.fits(pc):
                 self._blocks = MatrixBlocks(pc, self._rows)
             complement = self._blocks.update()

@@ -4,15 +4,16 @@ import itertools
 import math
 from dataclasses import replace
 
-import numpy as np
 from petsc4py import PETSc
 
-from .errors import AuxFlowError, Diverged
+from .composition import precondition, refuse_unsupported
+from .errors import Diverged
 from .iteration.flow import Flow, require_finite_guess
 from .iteration.schemes import Scheme, make_scheme
 from .iteration.state import Iterate
 from .iteration.verdict import Reason, Verdict, failure_for
 from .plugin import Plugin
+from .runtime import entered
 
 _DEFAULT_MAX_IT = 50
 """PETSc's."""
@@ -32,16 +33,24 @@ class AuxFlow(Plugin):
 
     _default_scheme = "secant"
 
+    def create(self, snes: PETSc.SNES) -> None:
+        """Claim a linear solver, which the SNES's last type may not have had."""
+        snes.setUseKSP(True)
+
+    def destroy(self, snes: PETSc.SNES) -> None:
+        """Leave the linear solver fit for the SNES's next type."""
+        self.reset(snes)
+
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
-        settings = self._settings_for(snes)
-        _refuse_bounds(snes)
-        with np.errstate(all="ignore"):
+        with entered(snes.comm):
+            settings = self._settings_for(snes)
+            refuse_unsupported(snes)
             flow = self._begin(snes, x, settings)
             scheme = make_scheme(flow, settings, self._last, _steps_for_each_method(snes))
             try:
                 require_finite_guess(self._last)
-                self._run(snes, x, scheme)
+                self._run(snes, b, x, scheme)
                 self._held = flow.linear.bequest()
                 flow.bequeath(self._last)
             except Diverged as failure:
@@ -51,8 +60,9 @@ class AuxFlow(Plugin):
                 snes.setFunctionNorm(self._last.fnorm)
             finally:
                 _show(snes, flow, self._last)
+            self._note_forms(snes.getKSP())
 
-    def _run(self, snes: PETSc.SNES, x: PETSc.Vec, scheme: Scheme) -> None:
+    def _run(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec, scheme: Scheme) -> None:
         flow = scheme.flow
         verdict = Verdict(flow, snes, self._last, scheme.settings)
         for iteration in itertools.count():
@@ -72,8 +82,11 @@ class AuxFlow(Plugin):
             if update := snes.getUpdate():
                 function, args, kwargs = update
                 function(snes, iteration, *args, **kwargs)
-                if flow.ranks.any(x.array_r != iterate.x):
-                    iterate = flow.moved_by_hand(iterate, x.array_r.copy())
+            if snes.hasNPC():
+                precondition(snes, b, x)
+            stage = flow.problem.stage
+            if (update or snes.hasNPC()) and flow.ranks.any(x.array_r != stage.unknown(iterate.x)):
+                iterate = flow.moved_by_hand(iterate, stage.state(x.array_r))
             iterate = scheme.step(iterate)
             self._accept(flow.problem, replace(iterate, method=iterate.method or scheme.name), x)
 
@@ -88,17 +101,3 @@ def _show(snes: PETSc.SNES, flow: Flow, iterate: Iterate) -> None:
     """Let the user's tests and monitors see the iterate, and not the last probe of a residual."""
     flow.problem.show(iterate.x)
     snes.getFunction()[0].array_w[:] = iterate.f
-
-
-def _refuse_bounds(snes: PETSc.SNES) -> None:
-    PETSc.Sys.pushErrorHandler("return")
-    try:
-        bounded = any(snes.getVariableBounds())
-    except PETSc.Error:
-        bounded = False
-    finally:
-        PETSc.Sys.popErrorHandler()
-    if bounded:
-        raise AuxFlowError(
-            "AuxFlow cannot honour bounds on the unknown; use -snes_type vinewtonrsls."
-        )

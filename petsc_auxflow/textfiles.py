@@ -1,4 +1,4 @@
-"""Read text files as people save them, and PETSc options files in particular."""
+"""Read text files as people save them, PETSc options files in particular, and lay out tables."""
 
 import codecs
 import re
@@ -73,3 +73,9 @@ def read_options(path: Path) -> list[tuple[str, str]]:
             raise AuxFlowError(f"{path}, line {number}: a quote is not closed.") from None
         pairs += pair_options(words, f"{path}, line {number}")
     return pairs
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table for the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,12 +1,14 @@
 """AuxFlowTS, the gradient flow itself."""
 
+import ctypes
 import dataclasses
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from petsc4py import PETSc
 
+from . import native
 from .errors import AuxFlowError, Diverged
 from .frontends import attached
 from .frontends.matrices.inputs import NAMES
@@ -15,7 +17,7 @@ from .iteration.schemes import make_scheme
 from .iteration.schemes.transient import Transient
 from .options import STEM
 from .plugin import Plugin
-from .runtime import as_vec
+from .runtime import as_vec, entered
 
 _ARRIVED = 1e-9
 """What is left of the time, as a share of the step, when only its round-off is."""
@@ -37,7 +39,7 @@ class AuxFlowTS(Plugin):
         """Advance c and u by one step. The first also solves for u at the initial c."""
         if self._scheme is None or self._iterate is None or ts.getStepNumber() == 0:
             self._scheme, self._x = None, ts.getSolution().copy()  # that may be a Function's memory
-        with _solving_snes(ts, self._x) as snes, np.errstate(all="ignore"):
+        with entered(ts.comm), _solving_snes(ts, self._x) as snes:
             try:
                 self._scheme = self._scheme or self._start(ts, snes)
                 self._advance(ts, self._scheme)
@@ -54,21 +56,30 @@ class AuxFlowTS(Plugin):
             ts.computeIFunction(ts.getTime(), x, rest, f)
 
     def _advance(self, ts: PETSc.TS, scheme: Transient) -> None:
-        scheme.dt, problem = ts.getTimeStep(), scheme.flow.problem
+        problem, (left, end) = scheme.flow.problem, self._next_stop(ts)
+        wanted = self._wanted if ts.getTimeStep() == self._announced else ts.getTimeStep()
+        scheme.dt = taken = min(wanted, left)
+        shortened = taken < wanted
         while True:
-            dt = scheme.dt
             self._accept(problem, scheme.step(self._last), self._x)
             if self._last.damping:
                 break
-        ts.setTime(ts.getTime() + dt)
-        # PETSc shortens the last step only for its own integrators' adaptors.
-        left = ts.getMaxTime() - ts.getTime()
-        if abs(left) <= _ARRIVED * dt:
-            ts.setTime(ts.getMaxTime())
-        elif self._match_final_time and left > 0:
-            scheme.dt = min(scheme.dt, left)
-        ts.setTimeStep(scheme.dt)
-        self._diagnose(ts, problem, ts.getStepNumber() + 1, scheme.dt)
+            taken, shortened = scheme.dt, False
+        self._wanted = wanted if shortened else scheme.dt
+        ts.setTimeStep(taken)
+        _announce(ts, self._wanted)
+        ts.setTime(end if left - taken <= _ARRIVED * taken else ts.getTime() + taken)
+        self._announced = min(self._wanted, self._next_stop(ts)[0])
+        ts.setTimeStep(self._announced)
+        self._diagnose(ts, problem, ts.getStepNumber() + 1, self._announced)
+
+    def _next_stop(self, ts: PETSc.TS) -> tuple[float, float]:
+        """Return how far the next time is that a step must not cross, and that time."""
+        final = native.get("TSGetExactFinalTime", ts, ctypes.c_int)
+        stops = [] if final == PETSc.TS.ExactFinalTime.STEPOVER else [ts.getMaxTime()]
+        stops += list(ts.getEvaluationTimes())
+        end = min((stop for stop in stops if stop > ts.getTime()), default=math.inf)
+        return end - ts.getTime(), end
 
     def _start(self, ts: PETSc.TS, snes: PETSc.SNES) -> Transient:
         settings = self._settings_for(ts)
@@ -82,11 +93,19 @@ class AuxFlowTS(Plugin):
             raise AuxFlowError(
                 f"AuxFlowTS needs a viscosity to lift and -{STEM}scheme beuler, pseudo or split."
             )
-        final = PETSc.Options(ts.getOptionsPrefix()).getString("ts_exact_final_time", "matchstep")
-        self._match_final_time = final.lower() != "stepover"
+        self._wanted = self._announced = ts.getTimeStep()
         self._accept(flow.problem, scheme.start(self._last), self._x)
         self._diagnose(ts, flow.problem, 0, scheme.dt)
         return scheme
+
+
+def _announce(ts: PETSc.TS, dt: float) -> None:
+    """Tell PETSc's adaptor of a step, as it must know for -ts_eval_times. Its advice is unused."""
+    if len(ts.getEvaluationTimes()):
+        adapt, outputs = native.get("TSGetAdapt", ts), (native.Real(), ctypes.c_int())
+        native.call("TSAdaptSetType", native.Pointer(adapt), b"none")
+        arguments = ts, native.Real(dt), None, *map(ctypes.byref, outputs)
+        native.call("TSAdaptChoose", native.Pointer(adapt), *arguments)
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """However a form is written, and in whatever units, its law is found."""
 
+import re
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -26,7 +28,11 @@ def test_form_is_solved_from_its_guess(name, tmp_path):
     F, u, bcs = build()
     solver = make_solver(F, u, bcs, BORDERED if "real_multiplier" in name else {})
     assert solves(solver) <= most
-    assert viewed(solver.snes, tmp_path).count("lifted term") == lifted
+    text = viewed(solver.snes, tmp_path)
+    assert text.count("lifted term") == lifted
+    assert not re.search(
+        r"function_\d|w_\{?\d|1e-200|\.\.\.|[ (]0\*", text.partition("KSP Object")[0]
+    )
     # Firedrake's own residual must be far below that of a solution which is off by 0.1 %.
     norms = [np.linalg.norm(values(assemble(F, bcs=bcs)))]
     data = u.subfunctions[0].dat.data

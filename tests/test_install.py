@@ -46,7 +46,7 @@ def test_installed_package_runs_the_main_job(source, tmp_path):
 
 
 def test_versions_are_checked():
-    assert "needs PETSc 3.26, but this is PETSc 3.21.5" in message_of(
+    assert "needs PETSc 3.25, but this is PETSc 3.21.5" in message_of(
         lambda: check_version("PETSc", (3, 21, 5))
     )
     with pytest.warns(UserWarning, match="tested with Firedrake 2026.10"):

@@ -7,6 +7,7 @@ import traceback
 from pathlib import Path
 
 from ..errors import AuxFlowError
+from ..trial.script import run_script
 from .arguments import petsc_words, read_arguments
 from .sweepfile import Sweep
 
@@ -18,6 +19,8 @@ def main() -> int:
     if importlib.util.find_spec("firedrake") is None:
         print("auxflow: Firedrake is not installed in this environment.", file=sys.stderr)
         return BAD_INPUT
+    if sys.argv[1:2] == ["run"]:
+        return run_script(sys.argv[2:])
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     from mpi4py import MPI

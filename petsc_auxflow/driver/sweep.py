@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import AuxFlowError
+from ..textfiles import aligned
 from .arguments import Options
 from .job import Command, Job
 from .parallel import on_first_rank
@@ -130,11 +131,7 @@ def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], folder: Path) -> l
         [f"{v:.3g}" if isinstance(v, float) else "-" if v is None else str(v) for v in row[:-1]]
         for row in rows
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    print("\n".join(aligned(cells)))
     print(f"Wrote {target}")
     return [row[len(sweep.axes)] for row in rows[1:]]
 

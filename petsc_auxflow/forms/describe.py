@@ -1,15 +1,12 @@
 """Say, for -snes_view and for errors, what was found in a form."""
 
-import functools
 from typing import Any
 
 import ufl
-from ufl import classes as uc
 
 from .detect import Structure, region_of
-from .evaluate import value_if_uniform
-from .scalarise import Expr, atoms, operands, terminal
-from .terminals import name_of
+from .printing import Printer
+from .scalarise import Expr
 
 NOTHING_FOUND = (
     "AuxFlow found no viscosity in this nonlinear form. It looks for a scalar factor mu(q) "
@@ -26,16 +23,30 @@ FALLING_BACK = (
 )
 
 
-def describe(structure: Structure, degrees: list[Any], guarded: bool) -> list[str]:
+def laws_of(structure: Structure, names: dict[Expr, str]) -> list[list[str]]:
+    """Return for each term its invariant, its law, and the parts of those that have been named."""
+    result = []
+    for term in structure.terms:
+        printer = Printer(names, structure.invariants, structure.c)
+        result.append([printer.invariant(term.invariant), printer(term.mu), *printer.definitions])
+    return result
+
+
+def describe(
+    structure: Structure, names: dict[Expr, str], degrees: list[Any], guarded: bool
+) -> list[str]:
     """Return the law and invariant of each lifted term, and a list of the other terms."""
     lines = (
         [] if structure.terms else [f"nothing is lifted ({NO_VISCOSITY}): the steps are Newton's"]
     )
+    laws = laws_of(structure, names)
     for number, (term, degree) in enumerate(zip(structure.terms, degrees, strict=True)):
+        invariant, mu, *parts = laws[number]
         lines += [
             f"lifted term {number}, on {_where(term.integral)}, quadrature degree {degree}:",
-            f"  invariant c = {_text(term.invariant.expr, structure.c)}",
-            f"  viscosity mu(c) = {_text(term.mu, structure.c)}",
+            f"  invariant c = {invariant}",
+            f"  viscosity mu(c) = {mu}",
+            *(f"    with {part}" for part in reversed(parts)),
         ]
         if structure.invariants.degree(term.mu):
             lines.append("  mu's other dependence on the unknown is treated as Newton would")
@@ -57,41 +68,3 @@ def _where(integral: Any) -> str:
         region_of(integral),
     )
     return measure if region == "everywhere" else f"{measure}({', '.join(map(str, region))})"
-
-
-_WIDTH = 240
-"""Three lines of a terminal. A law whose terms are shared can be exponentially long."""
-_INFIX = {uc.Sum: (" + ", 1), uc.Product: ("*", 2), uc.Division: ("/", 2), uc.Power: ("^", 3)}
-
-
-def _text(expr: Expr, c: Expr) -> str:
-    """Print an expression with its Constants evaluated, and with no needless parentheses."""
-
-    @functools.cache
-    def show(node: Expr) -> tuple[str, int]:
-        ops = operands(node)
-        if node is c:
-            return "c", 4
-        if c not in atoms(node) and (value := value_if_uniform(node)) is not None:
-            return f"{value:.6g}", 4 if value >= 0 else 0
-        if not ops:
-            source, component, order = terminal(node)
-            name = name_of(source)
-            index = node.ufl_operands[1] if component or order else ""
-            return f"{'grad(' * order}{name}{')' * order}{f'[{index}]' if index else ''}", 4
-        if type(node) not in _INFIX:
-            name = type(node).__name__.lower().replace("value", "")
-            return f"{name}({', '.join(show(o)[0] for o in ops)})"[:_WIDTH], 4
-        if isinstance(node, uc.Product) and ops[0] == ops[1]:
-            return f"{bracket(ops[0], 4)}^2", 3
-        symbol, level = _INFIX[type(node)]
-        strict = isinstance(node, uc.Division | uc.Power)
-        parts = bracket(ops[0], level + isinstance(node, uc.Power)), bracket(ops[1], level + strict)
-        return symbol.join(parts)[:_WIDTH], level
-
-    def bracket(node: Expr, level: int) -> str:
-        text, own = show(node)
-        return text if own >= level else f"({text})"
-
-    text = show(expr)[0]
-    return text if len(text) < _WIDTH else f"{text[: _WIDTH - 3]}..."

@@ -1,4 +1,4 @@
-"""The values and names of terminals. A front end registers its own library's classes."""
+"""The values of terminals. A front end registers its own library's classes."""
 
 from functools import singledispatch
 from typing import Any
@@ -10,12 +10,6 @@ from .scalarise import Expr, is_number, terminal
 def uniform_value(source: Any) -> Any:
     """Return the present array of a terminal that has one value everywhere, or else None."""
     return None
-
-
-@singledispatch
-def name_of(source: Any) -> str:
-    """Return what the user calls a terminal."""
-    return str(source)
 
 
 def is_uniform(atom: Expr) -> bool:

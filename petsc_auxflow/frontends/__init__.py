@@ -65,7 +65,7 @@ def attached(snes: PETSc.SNES, name: str) -> Any:
 def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) -> FrontEnd:
     """Choose the front end for a SNES. `known` is returned if it still describes the SNES."""
     if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
-        from .firedrake.stage import StageFrontEnd
+        from .firedrake.timestep import StageFrontEnd
 
         return known if isinstance(known, StageFrontEnd) else StageFrontEnd(solver, snes, settings)
     if attached(snes, "strain") is None and sys.modules.get("firedrake"):

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-from petsc4py import PETSc
-
 from ..numerics import Array
 from ..numerics.points import Ranks
-from ..runtime import as_vec
+from .stage import Stage
 
 
 class Callbacks:
@@ -16,13 +13,13 @@ class Callbacks:
     can_lag = can_correct = is_passive = True
     default_ksp_rtol: float | None = None
 
-    def __init__(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
-        self.snes, self.layout = snes, x
-        self.ranks = Ranks(x.comm.tompi4py())
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.snes, self.layout = stage, stage.snes, stage.layout
+        self.ksp, self.ranks = self.snes.getKSP(), Ranks(self.layout.comm.tompi4py())
         self.legacy: dict[str, Any] = {}
 
     def residual(self, x: Array) -> Array:
-        return evaluate(self.snes, self.layout, x)
+        return self.stage.residual(x)
 
     def boundary_defect(self, f: Array) -> Array | float:
         return 0.0
@@ -35,10 +32,3 @@ class Callbacks:
 
     def show(self, x: Array) -> None:
         """By default the callbacks keep nothing."""
-
-
-def evaluate(snes: PETSc.SNES, layout: PETSc.Vec, x: Array) -> Array:
-    """Return a SNES's function at x."""
-    with as_vec(layout, x) as state, as_vec(layout, 0.0) as f:
-        snes.computeFunction(state, f)
-        return np.array(f.array_r)

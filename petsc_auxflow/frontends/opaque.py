@@ -16,6 +16,7 @@ from ..runtime import as_vec
 from ..traits import Traits
 from .callbacks import Callbacks
 from .protocol import Complement, Linearisation, Problem, State
+from .stage import Stage
 
 
 class OpaqueProblem(Callbacks):
@@ -24,9 +25,9 @@ class OpaqueProblem(Callbacks):
     sign = 1.0
     can_lag = can_correct = is_passive = False
 
-    def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits) -> None:
-        super().__init__(snes, x)
-        self.traits = traits
+    def __init__(self, stage: Stage, traits: Traits) -> None:
+        super().__init__(stage)
+        self.traits, x = traits, stage.layout
         self.extents: list[float] = []
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
@@ -65,16 +66,18 @@ class OpaqueProblem(Callbacks):
 class OpaqueFrontEnd:
     """Poses an `OpaqueProblem`."""
 
+    has_own_forms = False
+
     def __init__(self, why: str, *, linear: bool = False) -> None:
         self._why, self.traits = why, Traits(linear=linear)
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
-        problem = self.problem(snes, x)
-        return problem, problem.measure(x.array_r.copy())[0]
+        problem = self.problem(Stage.plain(snes, x))
+        return problem, problem.measure(problem.stage.guess)[0]
 
-    def problem(self, snes: PETSc.SNES, x: PETSc.Vec) -> Problem:
+    def problem(self, stage: Stage) -> Problem:
         """Return the problem of one solve."""
-        return OpaqueProblem(snes, x, self.traits)
+        return OpaqueProblem(stage, self.traits)
 
     def field(self, values: Array, term: int, name: str) -> Any:
         raise self._nothing_lifted()

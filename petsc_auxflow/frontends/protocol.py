@@ -14,6 +14,7 @@ from ..numerics import Array, Mask, inner
 from ..numerics.fields import Fields
 from ..numerics.points import Points, Ranks
 from ..traits import Traits
+from .stage import Stage
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ class Problem(Protocol):
     What a method returns depends on its arguments alone, and not on earlier calls.
     """
 
+    stage: Stage
+    ksp: PETSc.KSP
     ranks: Ranks
     traits: Traits
     sign: float
@@ -140,6 +143,9 @@ class FrontEnd(Protocol):
 
     It must not keep the SNES, which would tie a cycle that PETSc cannot collect.
     """
+
+    has_own_forms: bool
+    """Whether a preconditioner may derive operators from other forms than the user's."""
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         """Read the present data, and return the problem and its guess. x is not changed."""

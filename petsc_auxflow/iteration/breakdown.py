@@ -45,7 +45,7 @@ def with_workspace(ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
 
 def forget(ksp: PETSc.KSP) -> None:
     """Clear a failure, which a factor would keep for every later matrix."""
-    for pc in list(_nested(ksp.getPC())):
+    for pc in list(nested(ksp.getPC())):
         if pc.getType() in FACTORISATIONS and pc.getFailedReason():
             operators = pc.getOperators()
             pc.reset()
@@ -77,7 +77,7 @@ def explain(ksp: PETSc.KSP, linearisation: Linearisation, row_sums: Array) -> Di
     elif reason < 0:
         cause = f"the linear solver failed with {_KSP_REASONS.get(reason, reason)}"
         pivots = (_Failed.FACTOR_NUMERIC_ZEROPIVOT, _Failed.FACTOR_STRUCT_ZEROPIVOT)
-        if any(pc.getFailedReason() in pivots for pc in _nested(ksp.getPC())):
+        if any(pc.getFailedReason() in pivots for pc in nested(ksp.getPC())):
             cause += ", on a zero pivot: the matrix is singular"
     else:
         cause = "the linear solver returned NaN or infinity"
@@ -85,23 +85,23 @@ def explain(ksp: PETSc.KSP, linearisation: Linearisation, row_sums: Array) -> Di
 
 
 def _starved(pc: PETSc.PC) -> Iterator[PETSc.PC]:
-    for inner in _nested(pc):
+    for inner in nested(pc):
         mumps = inner.getType() in FACTORISATIONS and inner.getFactorSolverType() == "mumps"
         failed = mumps and inner.getFailedReason()
         if failed and inner.getFactorMatrix().getMumpsInfog(1) in _WORKSPACE_ERRORS:
             yield inner
 
 
-def _nested(pc: PETSc.PC) -> Iterator[PETSc.PC]:
+def nested(pc: PETSc.PC) -> Iterator[PETSc.PC]:
     """Yield a preconditioner that has been set up, and those inside it that may factorise."""
     yield pc
     kind = pc.getType()
     if kind == "fieldsplit":
         for ksp in pc.getFieldSplitSubKSP():
-            yield from _nested(ksp.getPC())
+            yield from nested(ksp.getPC())
     elif kind in ("mg", "gamg") and pc.getMGLevels():
-        yield from _nested(pc.getMGCoarseSolve().getPC())
+        yield from nested(pc.getMGCoarseSolve().getPC())
     elif kind == "python" and isinstance(
         inner := getattr(pc.getPythonContext(), "pc", 0), PETSc.PC
     ):
-        yield from _nested(inner)
+        yield from nested(inner)

@@ -66,14 +66,14 @@ class Correctors:
         if self.are_off:
             return step, None
         size = self._size(step.d, step.residual)
-        if self._count is None and not flow.linear.is_direct:
+        if self._count is None and not flow.linear.is_exact:
             (power,) = step.origin.points.integral(step.m0 * step.origin.q)
             if not size <= _NEAR * np.sqrt(power):
                 return step, None
         for number in itertools.count(1):
             with event("AuxFlowPoints"):
                 more = kick(step)
-            forces = problem.forces(more) + (0 if flow.linear.is_direct else step.unsolved)
+            forces = problem.forces(more) + (0 if flow.linear.is_exact else step.unsolved)
             if not (fnorm := flow.ranks.norm(forces)) < np.inf:
                 break
             correction = flow.back_solve(forces, _KRYLOV_RTOL)
@@ -93,8 +93,8 @@ class Correctors:
         if self._count is not None:
             return number >= self._count
         linear, goal = self._flow.linear, self._goal / 2
-        self.are_off = not (linear.is_direct or contraction <= _FAST)
-        if not (linear.is_direct and fnorm > goal):
+        self.are_off = not (linear.is_exact or contraction <= _FAST)
+        if not (linear.is_exact and fnorm > goal):
             return True
         if not contraction <= _SLOW:
             return number >= _FEWEST

@@ -6,6 +6,7 @@ Every choice is made from counts and norms, never from a clock, so runs repeat a
 import numpy as np
 from petsc4py import PETSc
 
+from .. import native
 from ..frontends.protocol import Linearisation
 from ..numerics import Array
 
@@ -25,9 +26,8 @@ _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
 
 
-def has_free_tolerance(snes: PETSc.SNES, hosts: float | None) -> bool:
+def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:
     """Tell whether the KSP's tolerance is only a default: PETSc's, or the host library's."""
-    ksp = snes.getKSP()
     named = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_rtol")
     rtol = ksp.getTolerances()[0]
     return not snes.getUseEW() and (rtol == hosts or (rtol == _DEFAULT_RTOL and not named))
@@ -69,9 +69,29 @@ def is_close(linearisation: Linearisation, m: Array) -> bool:
     return bool(drift.size and np.all(drift < _DRIFT**4))
 
 
-def keep_coarse_levels(pc: PETSc.PC) -> None:
-    """Set up only the finest smoother anew, which keeps the cycle positive definite."""
-    pc.setReusePreconditioner(True)
+def renew_finest_smoother(pc: PETSc.PC) -> None:
+    """Make it fit the new matrix, which keeps a cycle with old coarse levels positive definite."""
     finest = pc.getMGSmoother(pc.getMGLevels() - 1).getPC()
     finest.setReusePreconditioner(False)
     finest.setUp()
+
+
+class Lags:
+    """Counts steps against -snes_lag_jacobian and -snes_lag_preconditioner."""
+
+    def __init__(self, snes: PETSc.SNES, ksp: PETSc.KSP) -> None:
+        self._matrix, self._preconditioner = native.lags(snes)
+        if ksp.getType() == "preonly" and self._preconditioner != 1:  # which is all of the solve
+            self._matrix, self._preconditioner = self._preconditioner, 1
+        self._steps = self._matrices = np.inf
+
+    def keeps_matrix(self) -> bool:
+        """Count a step, and tell whether it should use the last matrix."""
+        self._steps += 1
+        return self._matrix < 0 or self._steps < self._matrix
+
+    def keeps_preconditioner(self, exists: bool) -> bool:
+        """Count a matrix, and tell whether it should use the last preconditioner."""
+        keeps = exists and (self._preconditioner < 0 or self._matrices + 1 < self._preconditioner)
+        self._steps, self._matrices = 0, self._matrices + 1 if keeps else 0
+        return keeps

@@ -1,13 +1,14 @@
 """The linear solves of one nonlinear solve, by the SNES's own KSP."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from .. import native
 from ..errors import Diverged
 from ..frontends.protocol import Complement, Linearisation, Problem
 from ..numerics import Array
@@ -50,6 +51,7 @@ class Correction(NamedTuple):
 class Held(NamedTuple):
     """The matrix that the KSP was last set up for."""
 
+    ksp: PETSc.KSP
     linearisation: Linearisation
     complement: Complement
     version: int
@@ -101,13 +103,13 @@ class LinearSolver:
     ) -> None:
         """`held` is from the last solve of the same problem."""
         self._problem, self._snes, self._layout, self.tally = problem, snes, layout, tally
-        self._ksp = ksp = snes.getKSP()
+        self._ksp = ksp = problem.ksp
         self.is_direct = ksp.getPC().getType() in breakdown.FACTORISATIONS
         self.is_constrained = problem.ranks.any(~problem.lifted)
-        self._is_free = effort.has_free_tolerance(snes, problem.default_ksp_rtol)
-        intact = held and held.complement.matrix.stateGet() == held.version
+        self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
+        intact = held and held.ksp == ksp and held.complement.matrix.stateGet() == held.version
         self.held = held if intact else None
-        self._earlier = 0
+        self._lags, self._earlier = effort.Lags(snes, ksp), 0
         """The back-solves of this solve with other matrices than the one that is held."""
 
     def solve(
@@ -123,22 +125,27 @@ class LinearSolver:
             problem, Step.of_nothing(linearisation.at, linearisation, m0, residual)
         )
         with (
+            native.without_lags(self._snes) if problem.can_lag else nullcontext(),
             problem.complement(linearisation) as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
-            basis = self._prepare_multigrid(linearisation, old)
-            step = breakdown.with_workspace(
-                ksp, lambda: PCSchur(ksp).solve(blocks, None, rhs, solution)
-            )
+            for reusable in (old, None):
+                basis = self._prepare(linearisation, reusable)
+                step = breakdown.with_workspace(
+                    ksp, lambda: PCSchur(ksp).solve(blocks, None, rhs, solution)
+                )
+                if ksp.getConvergedReason() > 0 or basis is linearisation.m:
+                    break
+                breakdown.forget(ksp)
             self._check(step.norm, linearisation, complement.matrix)
             rate = effort.rate_of(ksp)
             unsolved = self._correction(complement, rhs, solution).unsolved
-            stiffness = self._other_stiffness(complement.matrix, step)
+            stiffness = self._other_stiffness(complement, step)
         worth = effort.worth_of_factor(ksp.getPC()) if self.is_direct else 0.0
         self.held = Held(
-            linearisation, complement, complement.matrix.stateGet(), basis, rate, worth
+            ksp, linearisation, complement, complement.matrix.stateGet(), basis, rate, worth
         )
         return replace(step, unsolved=unsolved, stiffness=stiffness)
 
@@ -150,7 +157,7 @@ class LinearSolver:
             self._lent() as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
-            _aside(self._snes, 2 * tally.last_iterations + _SPARE_ITERATIONS),
+            _aside(self._snes, ksp, 2 * tally.last_iterations + _SPARE_ITERATIONS),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
@@ -167,7 +174,16 @@ class LinearSolver:
     def can_resume(self) -> bool:
         """Tell whether the last solve has left a factorisation that is worth another."""
         held = self.held
-        return bool(self.is_direct and held and effort.still_pays(held.worth, held.costs))
+        return bool(self.is_exact and held and effort.still_pays(held.worth, held.costs))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the matrix that is held has been factorised, so that a back-solve is cheap."""
+        return self.is_direct and self.held is not None and self.held.rate <= 1
+
+    def is_lagging(self) -> bool:
+        """Tell, once for each step, whether the user would have it use the matrix that is held."""
+        return self._lags.keeps_matrix() and self.held is not None
 
     def bequest(self) -> Held | None:
         """Return what the next solve of the same problem may start with."""
@@ -184,17 +200,19 @@ class LinearSolver:
         if self._problem.traits.pure:
             return step
         with self._lent() as complement:
-            return replace(step, stiffness=self._other_stiffness(complement.matrix, step))
+            return replace(step, stiffness=self._other_stiffness(complement, step))
 
-    def _prepare_multigrid(self, linearisation: Linearisation, old: Held | None) -> Array:
-        """Keep GAMG's levels if they suit, and return the m that they are made for."""
-        pc = self._ksp.getPC()
-        if pc.getType() == "gamg":
-            if old and pc.getMGLevels() > 1 and effort.is_close(linearisation, old.basis):
-                effort.keep_coarse_levels(pc)
-                return old.basis
-            pc.setReusePreconditioner(False)
-        return linearisation.m
+    def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
+        """Keep the preconditioner if it suits or is lagged, and return the m that it is for."""
+        pc, lagged = self._ksp.getPC(), self._lags.keeps_preconditioner(old is not None)
+        if not self._problem.can_lag:  # the SNES has assembled, and has seen to its own lags
+            return linearisation.m
+        levels = pc.getType() == "gamg" and pc.getMGLevels() > 1
+        keep = old and (lagged or (levels and effort.is_close(linearisation, old.basis)))
+        pc.setReusePreconditioner(bool(keep))
+        if keep and levels:
+            effort.renew_finest_smoother(pc)
+        return old.basis if old and keep else linearisation.m
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:
@@ -259,22 +277,23 @@ class LinearSolver:
             matrix.mult(x, y)
             return y.array_r.copy()
 
-    def _other_stiffness(self, matrix: PETSc.Mat, step: Step) -> float:
+    def _other_stiffness(self, complement: Complement, step: Step) -> float:
         """Return δu·Sδu less its viscous part."""
         problem, points = self._problem, step.origin.points
         if problem.traits.pure or not points.law.slices:
             return 0.0
         primal = step.d * problem.lifted
+        forces = self._times(complement.matrix, primal) * np.sign(complement.row_scale)
         whole, viscous = problem.ranks.total(
-            problem.sign * (primal @ self._times(matrix, primal)), points.weights @ step.stored()
+            problem.sign * (primal @ forces), points.weights @ step.stored()
         )
         return whole - viscous if abs(whole - viscous) > _CANCELLATION * abs(viscous) else 0.0
 
 
 @contextmanager
-def _aside(snes: PETSc.SNES, iterations: int) -> Iterator[None]:
+def _aside(snes: PETSc.SNES, ksp: PETSc.KSP, iterations: int) -> Iterator[None]:
     """Make a solve that is no step: it may stop at a limit, and Eisenstat-Walker ignores it."""
-    ksp, adaptive = snes.getKSP(), snes.getUseEW()
+    adaptive = snes.getUseEW()
     (rtol, _, _, most), strict = ksp.getTolerances(), ksp.getErrorIfNotConverged()
     ksp.setTolerances(rtol=min(rtol, _ROUGH) if adaptive else rtol, max_it=min(most, iterations))
     ksp.setErrorIfNotConverged(False)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import firedrake
 import ufl
 from petsc4py import PETSc
 
@@ -17,7 +18,6 @@ from .library import library_for
 from .linearise import Lifting
 from .standins import Binding, data_of, kind_of, stand_in_for
 
-_HINTS = ("auxflow_invariant", "auxflow_viscosity")
 _LINEAR = "the problem is linear"
 _MOST_KEPT = 8
 """Analyses on one mesh. Each holds point values, and few programs rebuild more forms in turn."""
@@ -39,7 +39,7 @@ def analyse(user: UserContext, settings: Settings) -> FrontEnd:
     if user.problem.is_linear:
         return UnliftedFrontEnd(user, _LINEAR, linear=True)
     form, extras = _components(user.problem.F)
-    hints = {key: user.appctx[key] for key in _HINTS if key in user.appctx}
+    hints = {key: user.restricted(value) for key, value in user.hints.items()}
     lifting, why, binding = _read(form, user, hints) if not form.empty() else (None, _LINEAR, None)
     if why == _LINEAR and not any(user.u in extra.coefficients() for extra in extras):
         return UnliftedFrontEnd(user, why, linear=user.has_plain_rows)
@@ -102,6 +102,12 @@ def _components(F: Any) -> tuple[Any, list[Any]]:
     """Split a residual into its integrals and the rest, such as assembled loads."""
     if isinstance(F, ufl.Form):
         return F, []  # and not a copy, whose signature would be computed again
+    if isinstance(F, ufl.Interpolate) and isinstance(F.ufl_operands[0], ufl.Argument):
+        # This is how restrict=True takes a sum to the smaller space.
+        whole, test = F.argument_slots()
+        form, extras = _components(whole)
+        form = ufl.replace(form, dict.fromkeys(form.arguments(), test))
+        return form, [firedrake.interpolate(test, extra) for extra in extras]
     pairs = (
         zip(F.weights(), F.components(), strict=True) if isinstance(F, ufl.FormSum) else [(1, F)]
     )

@@ -1,5 +1,6 @@
 """Every use of Firedrake's private names, so that a new release breaks one module at most."""
 
+import copy
 import importlib.metadata
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -26,6 +27,7 @@ from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
 
+_HINTS = ("auxflow_invariant", "auxflow_viscosity")
 DEFAULT_KSP_RTOL = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
 
 
@@ -44,6 +46,7 @@ class UserContext:
         self.has_callbacks = any(getattr(context, name) is not None for name in hooks)
         self._called_at: Array | None = None
         self._skew: frozenset[Any] = frozenset()
+        self.hints = {key: self.appctx[key] for key in _HINTS if key in self.appctx}
 
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the unknown, and what the user's callback derives from it if that is stale."""
@@ -66,15 +69,22 @@ class UserContext:
             bc.apply(self.u)
         return values_of(self.u)
 
-    def with_residual(self, F: Any) -> "UserContext":
-        """Return the context of the same problem with another residual."""
+    def restricted(self, value: Any) -> Any:
+        """Rewrite a user's expression, or a list of them, in the unknown that is solved for."""
+        if isinstance(value, list | tuple):
+            return [self.restricted(item) for item in value]
+        foreign = self.problem.u is not self.u and isinstance(value, ufl.classes.Expr)
+        return ufl.replace(value, {self.problem.u: self.u}) if foreign else value
+
+    def with_residual(self, F: Any, matrix_types: dict[str, str]) -> "UserContext":
+        """Return the context of the same problem with another residual, and other matrices."""
         problem = firedrake.NonlinearVariationalProblem(
             F,
             self.u,
             self.problem.bcs,
             form_compiler_parameters=self.problem.form_compiler_parameters,
         )
-        return UserContext(_twin(self.native, problem, self.appctx))
+        return UserContext(_twin(self.native, problem, self.appctx, **matrix_types))
 
     @cached_property
     def dirichlet_rows(self) -> Mask:
@@ -102,7 +112,12 @@ class UserContext:
 
     def still_is(self, other: "UserContext") -> bool:
         """Tell whether the analysis of this context's form holds for another."""
-        return self.native is other.native and self._skew == self.skew_tensors()
+        hints = [{key: id(value) for key, value in user.hints.items()} for user in (self, other)]
+        return (
+            self.native is other.native
+            and hints[0] == hints[1]
+            and self._skew == self.skew_tensors()
+        )
 
     def data_versions(self) -> list[int | bytes]:
         """Return marks that change whenever a Function or a Constant of the form does."""
@@ -133,8 +148,10 @@ def _is_skew(tensor: Any) -> bool:
     return bool(np.any(abs(data - data.swapaxes(1, 2)) > NOTHING * abs(data).max(initial=0)))
 
 
-def _twin(context: Any, problem: Any, appctx: dict[str, Any]) -> Any:
-    twin = context.reconstruct(problem=problem, appctx=appctx)
+def _twin(context: Any, problem: Any, appctx: Any, **matrix_types: str) -> Any:
+    if "mat_type" in matrix_types:
+        matrix_types.setdefault("pmat_type", matrix_types["mat_type"])
+    twin = context.reconstruct(problem=problem, appctx=appctx, **matrix_types)
     for name in ("_nullspace", "_nullspace_T", "_near_nullspace"):
         setattr(twin, name, getattr(context, name))
     return twin
@@ -165,7 +182,7 @@ class LiftedContext:
     """
 
     def __init__(
-        self, user: UserContext, forms: Forms, appctx: dict[str, Any], refresh: Callable[[], None]
+        self, user: UserContext, forms: Forms, appctx: Any, refresh: Callable[[], None]
     ) -> None:
         """`refresh` is called before each assembly, after any callback of the user's."""
         original, (F, S, Sp) = user.problem, forms
@@ -180,6 +197,7 @@ class LiftedContext:
         self._native = native = _twin(user.native, problem, appctx)
         native._pre_function_callback = _then(native._pre_function_callback, refresh)
         native._pre_jacobian_callback = _then(native._pre_jacobian_callback, refresh)
+        self.is_matrix_free = native.matfree or native.pmatfree
         # Assembled matrices are shared. A matrix-free one is its form, so it cannot be.
         if not native.matfree:
             native._jac = user.native._jac
@@ -204,15 +222,20 @@ class LiftedContext:
         self._native.transfer_manager.native_transfers[element] = (None, None, inject)
 
     @contextmanager
-    def installed(self) -> Iterator[None]:
-        """Stand in for the user's context."""
+    def installed(self, solvers: PETSc.DM) -> Iterator[None]:
+        """Stand in for the user's context. Under PMGSNES, the solver has a DM of its own."""
         with ExitStack() as stack:
             stack.enter_context(dmhooks.add_hooks(self._dms[0], self, appctx=self._native))
-            for dm in self._dms[1:]:
-                if dmhooks.get_appctx(dm) is None:
+            for dm in [solvers, *self._dms[1:]]:
+                if dm is solvers or dmhooks.get_appctx(dm) is None:
                     dmhooks.push_appctx(dm, self._native)
                     stack.callback(dmhooks.pop_appctx, dm, self._native)
             yield
+
+
+def problem_of(solver: Any) -> Any:
+    """Return the variational problem of a Firedrake solver."""
+    return solver._problem
 
 
 @contextmanager
@@ -248,8 +271,10 @@ def compiler_settings(integral: Any, parameters: Any) -> dict[str, Any]:
     return preprocess_parameters({**defaults, **(parameters or {}), **integral.metadata()})
 
 
-def macro_rule(integral: Any, settings: dict[str, Any], functions: list[Any]) -> Any:
-    """Return the composite rule that the form compiler uses for functions on split cells."""
+def explicit_rule(integral: Any, settings: dict[str, Any], functions: list[Any]) -> Any:
+    """Return the form compiler's rule for some functions. On split cells it is composite."""
     settings = dict(settings)
     set_quad_rule(settings, integral.ufl_domain().ufl_cell(), integral.integral_type(), functions)
-    return settings["quadrature_rule"]
+    rule = copy.copy(settings["quadrature_rule"])
+    rule.ufl_signature = repr(rule)
+    return rule

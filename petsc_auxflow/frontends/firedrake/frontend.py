@@ -10,12 +10,15 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ...forms.describe import describe
+from ...forms.describe import describe, laws_of
+from ...forms.naming import names_of
 from ...numerics import Array
 from ...numerics.fields import Fields
 from ...traits import Traits
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem, State
+from ..stage import Stage
+from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
 from .linearise import Lifting
 from .multigrid import CellAverages, inject_mean
@@ -30,6 +33,8 @@ Lender = Callable[[], AbstractContextManager[PETSc.SNES]]
 
 class FiredrakeFrontEnd:
     """A lifted form, bound to one solver's boundary conditions, matrices and callbacks."""
+
+    has_own_forms = True
 
     def __init__(
         self,
@@ -52,13 +57,11 @@ class FiredrakeFrontEnd:
             sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
             lifting.preconditioner(binding.translate(user.problem.Jp)),
         )
-        appctx = {
-            key: lifting.safe_at_rest(binding.translate(value))
-            for key, value in user.appctx.items()
-            if isinstance(value, ufl.classes.Operator) and not value.ufl_shape
-            if not key.startswith("auxflow")
-        }
-        appctx = user.appctx | appctx | {"auxflow_lifting": lifting}
+        appctx = LiftedAppctx(
+            user.appctx,
+            lambda value: lifting.safe_at_rest(binding.translate(user.restricted(value))),
+            {"auxflow_lifting": lifting},
+        )
         self.context = LiftedContext(user, forms, appctx, binding.refresh)
         for site in lifting.sites:
             if not site.on_cells:
@@ -70,7 +73,8 @@ class FiredrakeFrontEnd:
         self.scaling = Scaling(lifting, self.context, self.lifted, user.dirichlet_rows, balance)
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
-        return FiredrakeProblem.posed(self, snes, x, x.array_r.copy(), lambda: nullcontext(snes))
+        stage = Stage.plain(snes, x)
+        return FiredrakeProblem(self, stage, lambda: nullcontext(snes)).posed(stage.guess)
 
     def other_forces(self, x: Array) -> Array | float:
         """Assemble the terms that are not lifted, with no boundary conditions."""
@@ -99,9 +103,17 @@ class FiredrakeFrontEnd:
         return values_of(function)
 
     def describe(self) -> list[str]:
-        self.binding.refresh()
         degrees = [site.rule["quadrature_degree"] for site in self.lifting.sites]
-        return describe(self.lifting.structure, degrees, self.lifting.guarded)
+        return describe(self.lifting.structure, self._names(), degrees, self.lifting.guarded)
+
+    def laws(self) -> list[str]:
+        """Return the viscosity of each term, with the parts that it names."""
+        return [", ".join(law[1:]) for law in laws_of(self.lifting.structure, self._names())]
+
+    def _names(self) -> dict[Any, str]:
+        self.binding.refresh()
+        names = names_of(self.binding.functions(), self.user.u)
+        return {self.binding.translate(expr): name for expr, name in names.items()}
 
 
 class UnliftedFrontEnd(OpaqueFrontEnd):
@@ -111,15 +123,15 @@ class UnliftedFrontEnd(OpaqueFrontEnd):
         super().__init__(why, linear=linear)
         self.user = user
 
-    def problem(self, snes: PETSc.SNES, x: PETSc.Vec) -> Problem:
-        return _UnliftedProblem(snes, x, self.traits, self.user)
+    def problem(self, stage: Stage) -> Problem:
+        return _UnliftedProblem(stage, self.traits, self.user)
 
 
 class _UnliftedProblem(OpaqueProblem):
-    def __init__(self, snes: PETSc.SNES, x: PETSc.Vec, traits: Traits, user: UserContext) -> None:
-        super().__init__(snes, x, traits)
+    def __init__(self, stage: Stage, traits: Traits, user: UserContext) -> None:
+        super().__init__(stage, traits)
         self._user, self.fixed = user, user.dirichlet_rows
-        self.fields = Fields(user.components, x.getLocalSize(), self.ranks)
+        self.fields = Fields(user.components, stage.guess.size, self.ranks)
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):

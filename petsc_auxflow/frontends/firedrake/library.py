@@ -6,7 +6,7 @@ from typing import Any
 import firedrake
 
 from ...forms.detect import Library
-from ...forms.terminals import name_of, uniform_value
+from ...forms.terminals import uniform_value
 from .points import can_hold_points, field_sizes, with_explicit_degree
 
 
@@ -24,8 +24,3 @@ def _value_of_constant(constant: Any) -> Any:
 @uniform_value.register(firedrake.Function)
 def _value_of_function(function: Any) -> Any:
     return function.dat.data_ro if function.ufl_element().family() == "Real" else None
-
-
-@name_of.register(firedrake.Function)
-def _name_of_function(function: Any) -> str:
-    return str(function.name())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -55,7 +56,7 @@ class Lifting:
             rule = quadrature_of(
                 form, structure.field_of(term.invariant.strains[0]), term.integral, parameters
             )
-            term.mu = self.guard(term.mu)
+            term = replace(term, mu=self.guard(term.mu))
             law = Program(term.mu, structure.c)
             strain = components(term.invariant, structure.invariants)
             self.sites.append(Site(term, law, strain, rule, u, self.du, parameters))
@@ -149,7 +150,7 @@ class Lifting:
                 mu = substitute(site.term.mu, {self.structure.c: site.c})
                 change = differentiate(mu, self.u, trial) * site.flux(self.test)
                 integrand += ufl.conditional(self.warm * self.coupling > 0, change, 0)
-            form += site.integrate(integrand)
+            form += site.integrate(integrand, coarsened=True)
         return form
 
     @cached_property
@@ -175,7 +176,7 @@ class Lifting:
             sites = [s for s in self.sites if s.term.invariant in present and s.covers(integral)]
             integrand = self.guard(integrand, {s.term.invariant: s.c for s in sites[:1]})
             if sites and sites[0].rule["quadrature_degree"] != 0:
-                result += sites[0].integrate(integrand)
+                result += sites[0].integrate(integrand, coarsened=True)
             else:
                 integral = with_explicit_degree(integral, self._parameters)
                 result += ufl.Form([integral.reconstruct(integrand=integrand)])

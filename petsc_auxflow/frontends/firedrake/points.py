@@ -17,7 +17,7 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 
 from ...forms.scalarise import Expr, atoms, terminal
 from ...forms.terminals import field_of, is_uniform
-from .context import compiler_settings, macro_rule
+from .context import compiler_settings, explicit_rule
 
 
 def field_sizes(function: Any) -> list[int]:
@@ -55,7 +55,7 @@ def quadrature_of(form: Any, field: int, integral: Any, parameters: Any) -> dict
     scheme = settings.get("quadrature_rule", "default")
     scheme = "default" if scheme == "auto" else scheme
     if any(_is_macro(space) for function in functions for space in function.function_space()):
-        scheme = macro_rule(integral, settings, functions)
+        scheme = explicit_rule(integral, settings, functions)
     return {"quadrature_degree": settings["quadrature_degree"], "quadrature_rule": scheme}
 
 

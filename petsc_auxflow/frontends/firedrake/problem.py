@@ -14,8 +14,9 @@ from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import as_vec, event
-from ..callbacks import Callbacks, evaluate
+from ..callbacks import Callbacks
 from ..protocol import Complement, Linearisation, Problem, State
+from ..stage import Stage, evaluate
 from .context import DEFAULT_KSP_RTOL
 from .site import Samples
 from .vectors import load, values_of
@@ -30,33 +31,29 @@ _PROBED_C, _PROBED_POINTS = (1e-30, 1e-6, 1.0, 1e6), 64
 class FiredrakeProblem(Callbacks):
     """The residual is the SNES's. The frozen forms are evaluated by a lent one, often the same."""
 
-    def __init__(
-        self, front: FiredrakeFrontEnd, snes: PETSc.SNES, x: PETSc.Vec, lender: Lender
-    ) -> None:
-        super().__init__(snes, x)
+    def __init__(self, front: FiredrakeFrontEnd, stage: Stage, lender: Lender) -> None:
+        super().__init__(stage)
         self._front, self._user, self._lifting = front, front.user, front.lifting
         self._lender = lender
         self.traits, self.lifted, self.fixed = front.traits, front.lifted, front.user.dirichlet_rows
-        self.fields = Fields(front.user.components, x.getLocalSize(), self.ranks)
+        self.fields = Fields(front.user.components, stage.guess.size, self.ranks)
         self._versions: list[int | bytes] = []
         self._terms: list[slice] = []
         self.default_ksp_rtol, self.legacy = DEFAULT_KSP_RTOL, front.lifting.legacy
-        self.is_passive = not front.user.has_callbacks and snes.getDM() == front.user.problem.dm
+        self.is_passive = (
+            not front.user.has_callbacks and self.snes.getDM() == front.user.problem.dm
+        )
         variational = all(site.term.variational for site in self._lifting.sites)
         self.can_correct = variational and front.user.has_plain_rows
 
-    @classmethod
-    def posed(
-        cls, front: FiredrakeFrontEnd, snes: PETSc.SNES, x: PETSc.Vec, guess: Array, lender: Lender
-    ) -> tuple[Problem, State]:
+    def posed(self, guess: Array) -> tuple[Problem, State]:
         """Return the problem and its guess. One sample gives that, the signs and the extents."""
-        problem = cls(front, snes, x, lender)
-        samples = problem._sample(guess, None)
-        problem._orient(samples)
-        problem._versions = front.user.data_versions()
-        state = problem._state(guess, samples)[0]
-        problem._terms = state.points.law.slices
-        return problem, state
+        samples = self._sample(guess, None)
+        self._orient(samples)
+        self._versions = self._user.data_versions()
+        state = self._state(guess, samples)[0]
+        self._terms = state.points.law.slices
+        return self, state
 
     def _orient(self, samples: list[Samples]) -> None:
         local = []
@@ -112,20 +109,23 @@ class FiredrakeProblem(Callbacks):
     ) -> Iterator[Complement]:
         scaling, matrices = self._front.scaling, self._front.context.matrices
         with self._frozen(linearisation) as snes, as_vec(self.layout, linearisation.at.x) as x:
-            scale = scaling.prepare(snes.getKSP().getPC(), linearisation, self.sign)
+            scale = scaling.prepare(self.ksp.getPC(), linearisation, self.sign)
             self._lifting.row_scale.assign(scale)
             self.show(linearisation.at.x)
             self._front.binding.refresh()
+            sign = self.sign if scaling.wants_positive(self.ksp.getPC()) else 1.0
             if assemble:
                 snes.computeJacobian(x, *matrices)
-            yield Complement(*matrices, np.where(scaling.constraints, scale, 1.0))
+                for matrix in {m.handle: m for m in matrices if sign < 0}.values():
+                    matrix.scale(sign)
+            yield Complement(*matrices, sign * np.where(scaling.constraints, scale, 1.0))
 
     @contextmanager
     def _frozen(self, linearisation: Linearisation) -> Iterator[PETSc.SNES]:
         with (
             self._lender() as snes,
             self._lifting.frozen(linearisation, self._signs, self.extents),
-            self._front.context.installed(),
+            self._front.context.installed(snes.getDM()),
         ):
             yield snes
 

@@ -25,6 +25,10 @@ class Scaling:
         self._unknowns, self.constraints = np.count_nonzero(lifted), ~lifted & ~fixed
         self._has_modes = False
 
+    def wants_positive(self, pc: PETSc.PC) -> bool:
+        """Tell whether to undo a reversed sign. These PCs know only the matrix, and assume that."""
+        return pc.getType() in ("bddc", "gamg") and not self._context.is_matrix_free
+
     def prepare(self, pc: PETSc.PC, linearisation: Linearisation, sign: float) -> float:
         """Set the weight of the Dirichlet rows, and return the scale of the constraints."""
         lifting, points = self._lifting, linearisation.at.points

@@ -13,7 +13,7 @@ from ...forms.evaluate import Program
 from ...forms.scalarise import Expr
 from ...numerics import Array, Index
 from ...numerics.pointlaw import Viscosity, pieces
-from .context import assembler
+from .context import assembler, compiler_settings, explicit_rule
 from .points import is_cellwise_constant, point_space
 
 AT_REST = 1e-200
@@ -55,6 +55,10 @@ class Site:
             rule = {"quadrature_degree": 0, "quadrature_rule": "default"}
         self.rule = rule
         self.space = point_space(term.integral, rule)
+        self._kept_rule = rule
+        if self.space.ufl_element().family() in ("Quadrature", "Boundary Quadrature"):
+            settings = compiler_settings(term.integral, parameters) | rule
+            self._kept_rule = rule | {"quadrature_rule": explicit_rule(term.integral, settings, [])}
         self.m = firedrake.Function(self.space, name="m")
         self.kq = firedrake.Function(self.space, name="kq")
         """k q, which is the slope along Du less m. Unlike k, it can be averaged for multigrid."""
@@ -86,16 +90,14 @@ class Site:
         strains = [differentiate(component, self._u, test) for component in self._strain]
         return self.integrate(sum(self.stress[i] * strain for i, strain in enumerate(strains)))
 
-    def integrate(self, integrand: Expr) -> Any:
-        """Return a form over this term's region, with its quadrature rule."""
-        integral = self.term.integral
-        measure = ufl.Measure(
-            integral.integral_type(),
-            domain=integral.ufl_domain(),
-            subdomain_id=region_of(integral),
-            metadata=integral.metadata() | self.rule,
-        )
-        return integrand * measure
+    def integrate(self, integrand: Expr, coarsened: bool = False) -> Any:
+        """Return a form over this term's region, with its quadrature rule.
+
+        p-multigrid lowers the degree of a form that is `coarsened`, so that gets the rule itself.
+        """
+        integral, rule = self.term.integral, self._kept_rule if coarsened else self.rule
+        metadata, region = integral.metadata() | rule, region_of(integral)
+        return ufl.Form([integral.reconstruct(integrand, subdomain_id=region, metadata=metadata)])
 
     def extent(self, volume: float) -> float:
         """Return a bound on |u| / |Du|: a quarter of the region's size, or 1 for friction."""

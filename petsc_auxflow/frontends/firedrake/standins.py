@@ -50,6 +50,10 @@ class Binding:
             for pair in zip(datum.dat, stand_in.dat, strict=True)
         ]
 
+    def functions(self) -> list[Expr]:
+        """Return the form's own Functions."""
+        return [datum for datum in self._mapping if isinstance(datum, firedrake.Function)]
+
     def refresh(self) -> None:
         """Give the stand-ins the present values. Another form may have used them meanwhile."""
         for source, target in self._dats:

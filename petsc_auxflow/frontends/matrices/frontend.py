@@ -11,6 +11,8 @@ from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points, Ranks
 from ...options import Settings
 from ..protocol import Problem, State
+from ..rate import RateProblem
+from ..stage import Stage
 from . import probes
 from .complement import Product
 from .inputs import Inputs
@@ -21,9 +23,10 @@ from .terms import Terms
 class MatrixFrontEnd:
     """Reads the attached objects anew for each solve, and keeps the symbolic product."""
 
+    has_own_forms = False
+
     def __init__(self, snes: PETSc.SNES, settings: Settings) -> None:
         self._inputs, self._settings = Inputs.of(snes), settings
-        self._lag = PETSc.Options(snes.getOptionsPrefix()).getInt("snes_lag_preconditioner", 1)
         self._product: Product | None = None
         self._lines: list[str] = []
         self._legacy: dict[str, Any] = {}
@@ -33,6 +36,7 @@ class MatrixFrontEnd:
         return bool(Inputs.of(snes).strain == self._inputs.strain)
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        stage = Stage.of(snes, x)
         self._inputs = inputs = Inputs.of(snes)
         components, law = inputs.check(x), inputs.resolve_law(snes, self._settings)
         self._product = self._product or Product(inputs.strain, components, x)
@@ -41,15 +45,17 @@ class MatrixFrontEnd:
             f"viscosity: {law}",
             *(["not lifted, treated as Newton would: other"] if inputs.other is not None else []),
         ]
-        weights, fixed, guess = inputs.weights.array_r.copy(), inputs.dirichlet_rows(x), x.array_r
+        weights, fixed, guess = inputs.weights.array_r.copy(), inputs.dirichlet_rows(x), stage.guess
+        if not stage.weight:
+            return RateProblem(stage, inputs.free_mass(fixed)).posed()
         if inputs.dirichlet is not None:
-            guess = probes.with_dirichlet_values(snes, x, fixed)
+            guess = probes.with_dirichlet_values(stage, fixed)
         point_law = PointLaw([lambda c, _: law.mu(c)], [weights.size])
         points = Points(weights, point_law, Ranks(x.comm.tompi4py()))
-        terms = Terms(snes, x, inputs, components, points, fixed, guess.copy())
+        terms = Terms(stage, inputs, components, points, fixed, guess)
         if inputs.mass is not None:
             terms = replace(terms, shift=probes.shift_of(terms))
-        problem = MatrixProblem(terms, law, self._product, self._lag)
+        problem = MatrixProblem(terms, law, self._product)
         problem.legacy = self._legacy
         return problem, problem.measure(terms.boundary)[0]
 

@@ -88,6 +88,15 @@ class Inputs:
         raise_together(x.comm, next(filter(None, faults), None))
         return components
 
+    def free_mass(self, fixed: Mask) -> PETSc.Mat:
+        """Return `mass` with nothing in the Dirichlet rows."""
+        if self.mass is None:
+            raise AuxFlowError("In a TS, AuxFlow needs mass: the derivative with respect to ẋ.")
+        mass = self.mass.convert("aij", PETSc.Mat())
+        rows = np.flatnonzero(fixed) + mass.getOwnershipRange()[0]
+        mass.zeroRows(rows.astype(PETSc.IntType), 0)
+        return mass
+
     def dirichlet_rows(self, x: PETSc.Vec) -> Mask:
         """Mark the owned rows that any rank lists."""
         marker = x.duplicate()

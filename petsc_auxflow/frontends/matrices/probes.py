@@ -6,8 +6,8 @@ from petsc4py import PETSc
 from ...errors import AuxFlowError
 from ...numerics import Array, Mask
 from ...traits import Traits
-from ..callbacks import evaluate
-from .terms import Terms, noise, times
+from ..stage import Stage, noise
+from .terms import Terms, times
 
 _DISTURBANCE = 1e-3
 """The share by which a probe changes the strain: far above round-off, and nearly linear."""
@@ -23,12 +23,12 @@ _SEEN = 1e-8
 """A change of √ε of the residual is known to half of its digits."""
 
 
-def with_dirichlet_values(snes: PETSc.SNES, layout: PETSc.Vec, fixed: Mask) -> Array:
+def with_dirichlet_values(stage: Stage, fixed: Mask) -> Array:
     """Solve the Dirichlet rows, which are a (x - value) for some a, or just zero."""
-    x = layout.array_r.copy()
-    residual = evaluate(snes, layout, x)
+    x = stage.guess
+    residual = stage.residual(x)
     probe = np.where(fixed, 1 + abs(x) + abs(residual), 0)
-    slope = (evaluate(snes, layout, x + probe) - residual) / probe
+    slope = (stage.residual(x + probe) - residual) / probe
     return np.where(fixed, x - residual / np.where(slope == 0, 1, slope), x)
 
 
@@ -75,7 +75,7 @@ def verify(terms: Terms, traits: Traits, law: object, x: Array, f: Array) -> Non
     rough = noise(terms.layout) * free
     own = ranks.norm(terms.strain(x).ravel())
     change = rough * (own and _DISTURBANCE * own / ranks.norm(terms.strain(rough, False).ravel()))
-    actual = evaluate(terms.snes, terms.layout, x + change) - f
+    actual = terms.stage.residual(x + change) - f
     predicted = terms.viscous_force(x + change) - terms.viscous_force(x)
     predicted += terms.others_times(x, change)
     error, size, scale = (ranks.norm(v[free]) for v in (actual - predicted, actual, f))

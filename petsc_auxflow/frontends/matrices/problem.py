@@ -11,9 +11,10 @@ from ...numerics.fields import Fields
 from ...runtime import NULL_SPACES, event
 from ..callbacks import Callbacks
 from ..protocol import Complement, Linearisation, State
+from ..stage import noise
 from . import probes
 from .complement import Product
-from .terms import Terms, noise
+from .terms import Terms
 
 
 class MatrixProblem(Callbacks):
@@ -21,9 +22,9 @@ class MatrixProblem(Callbacks):
 
     sign = 1.0
 
-    def __init__(self, terms: Terms, law: Law, product: Product, lag: int) -> None:
-        super().__init__(terms.snes, terms.layout)
-        self._terms, self._law, self._product, self._lag = terms, law, product, lag
+    def __init__(self, terms: Terms, law: Law, product: Product) -> None:
+        super().__init__(terms.stage)
+        self._terms, self._law, self._product = terms, law, product
         self.fixed = terms.fixed
         self.lifted = terms.divergence(noise(terms.inputs.strain)) != 0
         rows, size = np.arange(self.fixed.size), terms.layout.getBlockSize()
@@ -62,7 +63,7 @@ class MatrixProblem(Callbacks):
     def _assemble(self, linearisation: Linearisation) -> Complement:
         terms, x, g = self._terms, linearisation.at.x, linearisation.at.g
         others, w = terms.others(x), terms.points.weights
-        pc, step = self.snes.getKSP().getPC(), self.snes.getIterationNumber()
+        pc = self.ksp.getPC()
         with event("AuxFlowProduct"):
             matrix, pmat = self._product.assemble(
                 g.T, w * linearisation.m, w * linearisation.k, others, self.fixed, pc
@@ -71,8 +72,6 @@ class MatrixProblem(Callbacks):
             for kind in NULL_SPACES:
                 if space := getattr(jacobian, f"get{kind}")():
                     getattr(matrix, f"set{kind}")(space)
-        if self._lag != 1:
-            pc.setReusePreconditioner(bool(step % self._lag if self._lag > 0 else step))
         return Complement(matrix, pmat, np.where(self.fixed, 0.0, 1.0))
 
     def other_energy(self, x: Array) -> float:

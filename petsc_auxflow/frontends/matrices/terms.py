@@ -8,11 +8,9 @@ from petsc4py import PETSc
 from ...numerics import EPS, Array, Mask
 from ...numerics.points import Points
 from ...runtime import as_vec, raise_together
-from ..callbacks import evaluate
+from ..stage import Stage, off_rest
 from .inputs import Inputs, square_fault
 
-_NUDGE, _NUDGE_FROM_ZERO = 1e-12, 1e-100
-"""Moves x off rest by more than its round-off, and by less than any tolerance."""
 _LOST = 45000 * EPS
 """Below this share of a viscous force, what is left of the residual is that force's round-off."""
 
@@ -25,8 +23,7 @@ class Terms:
     beyond the viscous one. Only their derivative has to be given.
     """
 
-    snes: PETSc.SNES
-    layout: PETSc.Vec
+    stage: Stage
     inputs: Inputs
     components: int
     points: Points
@@ -35,6 +32,11 @@ class Terms:
     """An x that has the Dirichlet values."""
     shift: float = 0.0
     """The multiple of `mass` in this stage of a TS."""
+
+    @property
+    def layout(self) -> PETSc.Vec:
+        """A vector like the unknown."""
+        return self.stage.layout
 
     def strain(self, x: Array, offset: bool = True) -> Array:
         """Return g, with a row for each point."""
@@ -55,10 +57,10 @@ class Terms:
     def remainder(self, x: Array) -> Array:
         """Return the other terms. Codes differ in whether they read boundary values from x."""
         x = np.where(self.fixed, self.boundary, x)
-        residual = evaluate(self.snes, self.layout, x)
+        residual = self.stage.residual(x)
         if self.points.ranks.any(~np.isfinite(residual[~self.fixed])):  # the law is 0/0 at rest
-            x = x + noise(self.layout) * ~self.fixed * (_NUDGE * abs(x) + _NUDGE_FROM_ZERO)
-            residual = evaluate(self.snes, self.layout, x)
+            x = off_rest(x, self.layout, self.fixed)
+            residual = self.stage.residual(x)
         viscous = self.viscous_force(x)
         lost = (abs(residual - viscous) < _LOST * abs(viscous)) | ~np.isfinite(viscous)
         return np.where(lost | self.fixed, 0, residual - viscous)
@@ -85,8 +87,3 @@ def times(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
     result = y.array_r.copy()
     x.destroy(), y.destroy()
     return result
-
-
-def noise(like: PETSc.Vec | PETSc.Mat) -> Array:
-    """Return rough values in (-1, 1) that depend on the global row alone."""
-    return np.sin(43758.5453 * np.sin(12.9898 * (1 + np.arange(*like.getOwnershipRange()))))

@@ -14,7 +14,7 @@ from ..contraction import damp
 from ..corrector import Correctors
 from ..flow import Flow, finite, limit_of_mu
 from ..linear import along
-from ..search import search_or_not
+from ..search import search, search_or_not
 from ..start import Start, cold_origin, cold_start, scale_load_part, with_boundary_values
 from ..state import Iterate, Step
 from .base import Scheme
@@ -52,6 +52,9 @@ class Secant(Scheme):
             iterate = self._resume(iterate)
             if iterate.flux and iterate.fnorm <= self._goal:
                 return iterate
+        lagged = self._with_last_matrix(iterate) if flow.linear.is_lagging() else None
+        if lagged and lagged.fnorm <= iterate.fnorm / 2:
+            return lagged
         step, c = self._solve(iterate)
         longest = self._longest if iterate.damping < self._longest else 1.0
         result = self._correctors.advance(step, c, longest)
@@ -80,18 +83,25 @@ class Secant(Scheme):
 
     def _resume(self, guess: Iterate) -> Iterate:
         """Take a step with the last solve's factorisation, if that lowers the residual."""
-        flow, linear = self.flow, self.flow.linear
-        if self._correctors.are_off or not (flow.problem.is_passive and linear.can_resume()):
+        flow = self.flow
+        if self._correctors.are_off or not (flow.problem.is_passive and flow.linear.can_resume()):
             return guess
-        assert linear.held is not None
-        correction = linear.back_solve(guess.f)
-        step = Step.of_nothing(guess, linear.held.linearisation, limit_of_mu(guess), guess.f)
-        step = along(flow.problem, replace(step, unsolved=correction.unsolved), correction.d)
-        try:
-            result = self._correctors.advance(linear.with_stiffness(step), guess.q, 1.0)
-        except Diverged:  # the old matrix proves nothing about this problem
-            return guess
+        result = self._with_last_matrix(guess)
         return result if result and result.fnorm < guess.fnorm else guess
+
+    def _with_last_matrix(self, iterate: Iterate) -> Iterate | None:
+        """Return where a step with the matrix that is held leads, if anywhere."""
+        flow, linear = self.flow, self.flow.linear
+        assert linear.held is not None
+        d, _, unsolved, _ = linear.back_solve(iterate.f)
+        step = Step.of_nothing(iterate, linear.held.linearisation, limit_of_mu(iterate), iterate.f)
+        step = linear.with_stiffness(along(flow.problem, replace(step, unsolved=unsolved), d))
+        try:
+            return self._correctors.advance(step, iterate.q, 1.0) or flow.attempt(
+                step, iterate.q, search(step, _SEARCH_TOLERANCE, longest=1.0), others=1.0
+            )
+        except Diverged:  # an old matrix proves nothing about this problem
+            return None
 
     def _start(self, guess: Iterate) -> Iterate | None:
         """Make a solve of the cold start, or return None if the guess is kept."""

@@ -11,8 +11,9 @@ from ...errors import AuxFlowError
 from ...numerics import Array
 from ...options import Settings
 from .. import attached
-from ..callbacks import evaluate
-from ..protocol import Problem, State
+from ..protocol import Linearisation, Problem, State
+from ..rate import RateProblem
+from ..stage import Stage, evaluate, off_rest
 from .analysis import analyse
 from .context import UserContext, activated
 from .frontend import FiredrakeFrontEnd
@@ -26,6 +27,8 @@ class StageFrontEnd:
     The residual stays the TS's own. The lent solver only evaluates the lifted forms.
     """
 
+    has_own_forms = True
+
     def __init__(self, solver: Any, snes: PETSc.SNES, settings: Settings) -> None:
         self._solver, self._udot = solver, attached(snes, "udot")
         with activated(solver) as lent:
@@ -33,7 +36,8 @@ class StageFrontEnd:
         assert user is not None
         self._shift, self._offset = firedrake.Constant(0.0), firedrake.Function(user.u)
         rate = {} if self._udot is None else {self._udot: self._shift * user.u + self._offset}
-        inner = analyse(user.with_residual(ufl.replace(user.problem.F, rate)), settings)
+        self._given, F = user, ufl.replace(user.problem.F, rate)
+        inner = analyse(user.with_residual(F, settings.matrix_types), settings)
         if not isinstance(inner, FiredrakeFrontEnd):
             raise AuxFlowError("The form that was attached to this TS has no viscosity to lift.")
         self._inner = inner
@@ -43,20 +47,46 @@ class StageFrontEnd:
             snes.getKSP().setDMActive(PETSc.KSP.DMActive.ALL, False)
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
-        guess = self._inner.user.with_dirichlet_values(x.array_r)
+        stage, user = Stage.of(snes, x), self._inner.user
+        if not stage.weight:
+            return RateProblem(stage, self._mass()).posed()
+        guess = user.with_dirichlet_values(stage.guess)
         if self._udot is not None:
-            self._read_stage(snes, x, guess)
-        return FiredrakeProblem.posed(self._inner, snes, x, guess, lambda: activated(self._solver))
+            self._read_rate(stage, guess)
+        return _StageProblem(self._inner, stage, self._solver).posed(guess)
 
-    def _read_stage(self, snes: PETSc.SNES, x: PETSc.Vec, guess: Array) -> None:
+    def _mass(self) -> PETSc.Mat:
+        if self._udot is None:
+            raise AuxFlowError("This TS solves for the time derivative: name it with udot=.")
+        problem = self._given.problem
+        form = firedrake.derivative(problem.F, self._udot)
+        return firedrake.assemble(form, bcs=problem.bcs, mat_type="aij").petscmat
+
+    def _read_rate(self, stage: Stage, guess: Array) -> None:
         """Read the shift and the offset from what the user's callback writes to udot."""
-        comm, rates = x.comm.tompi4py(), []
+        comm, rates = stage.layout.comm.tompi4py(), []
         size = comm.allreduce(abs(guess).max(initial=0), op=max) or 1.0
         for value in (0.0, size):
-            evaluate(snes, x, np.full_like(guess, value))
+            stage.residual(np.full_like(guess, value))
             rates.append(values_of(self._udot))
-        shift = comm.allreduce(np.sum(rates[1] - rates[0])) / x.getSize() / size
+        shift = comm.allreduce(np.sum(rates[1] - rates[0])) / stage.layout.getSize() / size
         if not shift > 0:
             raise AuxFlowError("The IFunction must copy its time derivative into udot.")
         self._shift.assign(shift)
         load(self._offset, rates[0])
+
+
+class _StageProblem(FiredrakeProblem):
+    """Its residual may hold more than the form: an RHSFunction, or the old half of a step."""
+
+    def __init__(self, front: FiredrakeFrontEnd, stage: Stage, solver: Any) -> None:
+        super().__init__(front, stage, lambda: activated(solver))
+
+    def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
+        for near in (x, off_rest(x, self.layout, self.fixed)):  # the law may be 0/0 at x
+            own = self.residual(near)
+            with self._lender() as snes:
+                beyond = np.where(self.fixed, 0, own - evaluate(snes, self.layout, near))
+            if not self.ranks.any(~np.isfinite(beyond)):
+                break
+        return super().frozen_residual(x, linearisation) + np.nan_to_num(beyond)

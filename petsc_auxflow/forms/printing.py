@@ -1,0 +1,144 @@
+"""Print a scalarised expression as its author would write it, with its Constants as numbers."""
+
+import functools
+import math
+from collections import Counter
+
+import numpy as np
+import ufl
+from ufl import classes as uc
+
+from .algebra import SAME, Probe
+from .evaluate import Program, value_if_uniform
+from .invariants import Invariant, Invariants
+from .scalarise import Expr, atoms, operands, rebuild, scalarise, terminal
+from .terminals import is_uniform
+
+_WIDTH = 80
+"""A longer expression gives its parts names, and lines of their own."""
+_TEST, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
+"""How tightly a text holds together."""
+_RELATIONS = {
+    **{uc.LT: "<", uc.LE: "<=", uc.GT: ">", uc.GE: ">=", uc.EQ: "==", uc.NE: "!="},
+    **{uc.AndCondition: "and", uc.OrCondition: "or"},
+}
+_STRAINS = {
+    "{}": lambda u: u,
+    "grad({})": ufl.grad,
+    "sym(grad({}))": lambda u: ufl.sym(ufl.grad(u)),
+    "dev(sym(grad({})))": lambda u: ufl.dev(ufl.sym(ufl.grad(u))),
+    "curl({})": ufl.curl,
+}
+Text = tuple[str, int]
+
+
+class Printer:
+    """Prints the expressions of one term. `definitions` gathers the parts that it has named."""
+
+    def __init__(self, names: dict[Expr, str], invariants: Invariants, c: Expr) -> None:
+        """`names` has the Functions of a form, and the fields of those that are mixed."""
+        self._names, self._invariants, self._c = names, invariants, c
+        self.definitions: list[str] = []
+        self._texts: dict[Expr, Text] = {c: ("c", _ATOM)}
+        self._simplified = functools.cache(self._simplify)
+        for expr, name in names.items():
+            for tensor, text in ((expr, name), (ufl.grad(expr), f"grad({name})")):
+                for part in np.ndindex(tensor.ufl_shape):
+                    index = str(list(part)) if part else ""
+                    self._texts[scalarise(tensor, part)] = text + index, _ATOM
+
+    def __call__(self, expr: Expr) -> str:
+        """Print a law. Other invariants in it are named like their terms' own."""
+
+        def symbol(invariant: Invariant, _: bool) -> Expr:
+            text, stand_in = self.invariant(invariant), ufl.Constant(self._c.ufl_domain())
+            self._texts[stand_in] = text, _POWER if text.startswith("|") else _SUM
+            return stand_in
+
+        return self._show(self._simplified(self._invariants.replace(expr, symbol)))[0]
+
+    def invariant(self, invariant: Invariant) -> str:
+        """Print an invariant, by its usual name if it has one."""
+        probe = Probe(1, self._invariants.skew, true_constants=True)
+        for field, name in self._names.items():
+            for text, strain_of in _STRAINS.items() if self._invariants.degree(field) else ():
+                try:
+                    square = scalarise(ufl.inner(strain_of(field), strain_of(field)))
+                except ValueError:  # there is no such strain of this field
+                    continue
+                ratio = probe(invariant.expr) / probe(square)
+                other = Probe(2, self._invariants.skew, true_constants=True)
+                if math.isclose(ratio, other(invariant.expr) / other(square), rel_tol=SAME):
+                    return f"{ratio:.6g}*".removeprefix("1*") + f"|{text.format(name)}|^2"
+        return self._show(self._simplified(invariant.expr))[0]
+
+    def _simplify(self, node: Expr) -> Expr:
+        """Evaluate what is the same everywhere. UFL then drops the zeros and the ones."""
+        if node in self._texts:
+            return node
+        if (value := value_if_uniform(node)) is not None:
+            return ufl.as_ufl(value) if math.isfinite(value) else node
+        parts = [self._simplified(operand) for operand in operands(node)]
+        if isinstance(node, uc.Conditional):
+            if all(map(is_uniform, atoms(parts[0]))):
+                return parts[1 if Program(parts[0], None).bound()(None, []) else 2]
+            if parts[1] == parts[2]:
+                return parts[1]
+        return rebuild(node, parts)
+
+    def _show(self, node: Expr) -> Text:
+        if node not in self._texts:
+            while len((text := self._compose(node))[0]) > _WIDTH and self._name_a_part(node):
+                pass
+            self._texts[node] = text
+        return self._texts[node]
+
+    def _name_a_part(self, node: Expr) -> bool:
+        parts = [part for part in _flattened(node) if operands(part)]
+        longest = max(parts, key=lambda part: len(self._show(part)[0]), default=None)
+        name = f"a{len(self.definitions) + 1}"
+        if longest is None or len(self._show(longest)[0]) <= 2 * len(name):
+            return False
+        self.definitions.append(f"{name} = {self._show(longest)[0]}")
+        self._texts[longest] = name, _ATOM
+        return True
+
+    def _compose(self, node: Expr) -> Text:
+        parts, operand = _flattened(node), self._operand
+        if isinstance(node, uc.Zero | uc.ScalarValue):
+            return f"{float(node):.6g}", _ATOM if float(node) >= 0 else _SUM
+        if not parts:
+            source, component, order = terminal(node)
+            index = str(list(component)) if component else ""
+            name = "x" if isinstance(source, uc.SpatialCoordinate) else self._names.get(source)
+            return f"{'d' * order}{name or source}{index}", _ATOM
+        if isinstance(node, uc.Sum):
+            return " + ".join(operand(part, _SUM) for part in parts).replace("+ -", "- "), _SUM
+        if isinstance(node, uc.Product):
+            factor = math.prod(float(p) for p in parts if isinstance(p, uc.ScalarValue))
+            powers = Counter(p for p in parts if not isinstance(p, uc.ScalarValue))
+            text = "*".join(
+                operand(p, _PRODUCT) if n == 1 else f"{operand(p, _ATOM)}^{n}"
+                for p, n in powers.items()
+            )
+            lead = f"{abs(factor):.6g}*".removeprefix("1*")
+            return ("-" + lead + text, _SUM) if factor < 0 else (lead + text, _PRODUCT)
+        if isinstance(node, uc.Division):
+            return f"{operand(parts[0], _PRODUCT)}/{operand(parts[1], _POWER)}", _PRODUCT
+        if isinstance(node, uc.Power):
+            return f"{operand(parts[0], _ATOM)}^{operand(parts[1], _ATOM)}", _POWER
+        if type(node) in _RELATIONS:
+            return f" {_RELATIONS[type(node)]} ".join(operand(p, _SUM) for p in parts), _TEST
+        name = type(node).__name__.lower().replace("value", "")
+        return f"{name}({', '.join(self._show(part)[0] for part in parts)})", _ATOM
+
+    def _operand(self, node: Expr, level: int) -> str:
+        text, own = self._show(node)
+        return text if own >= level else f"({text})"
+
+
+def _flattened(node: Expr) -> list[Expr]:
+    """Return the operands of a node, and those of a chain of sums or products as one list."""
+    if not isinstance(node, uc.Sum | uc.Product):
+        return list(operands(node))
+    return [p for o in operands(node) for p in (_flattened(o) if type(o) is type(node) else [o])]

@@ -1,0 +1,85 @@
+"""The few functions of PETSc that petsc4py does not wrap, called through ctypes."""
+
+import ctypes
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+Int, Real, Pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_double, ctypes.c_void_p
+_ARG_WRONG = 62
+"""PETSC_ERR_ARG_WRONG"""
+_MOST_WORDS = 256
+"""A SNES's table of operations follows its header, within this many pointers."""
+
+
+@functools.cache
+def _library() -> ctypes.PyDLL:
+    return ctypes.PyDLL(PETSc.__file__)  # petsc4py's module, and so the PETSc that it links to
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a function. petsc4py's objects stand for their handles."""
+    given = (Pointer(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    if code := getattr(_library(), name)(*given):
+        raise PETSc.Error(code)
+
+
+def get(name: str, source: Any, kind: Any = Pointer, *ignored: None) -> Any:
+    """Return the first output of a getter."""
+    result = kind()
+    call(name, source, ctypes.byref(result), *ignored)
+    return result.value
+
+
+def type_of_ts(snes: PETSc.SNES) -> str | None:
+    """Return the type of the TS whose stages a SNES solves, if there is one."""
+    function, ts = Pointer(), Pointer()
+    call("SNESGetFunction", snes, None, ctypes.byref(function), ctypes.byref(ts))
+    if function.value != ctypes.cast(_library().SNESTSFormFunction, Pointer).value:
+        return None
+    return str(get("TSGetType", ts, ctypes.c_char_p).decode())
+
+
+def lags(snes: PETSc.SNES) -> tuple[int, int]:
+    """Return -snes_lag_jacobian and -snes_lag_preconditioner."""
+    return get("SNESGetLagJacobian", snes, Int), get("SNESGetLagPreconditioner", snes, Int)
+
+
+@contextmanager
+def without_lags(snes: PETSc.SNES) -> Iterator[None]:
+    """Make a SNES assemble whenever it is asked to."""
+    setters, given = ("SNESSetLagJacobian", "SNESSetLagPreconditioner"), lags(snes)
+    for setter in setters:
+        call(setter, snes, Int(1))
+    try:
+        yield
+    finally:
+        for setter, lag in zip(setters, given, strict=True):
+            call(setter, snes, Int(lag))
+
+
+def computes_bounds(snes: PETSc.SNES) -> bool:
+    """Tell whether SNESVISetComputeVariableBounds has been called."""
+    return bool(ctypes.cast(snes.handle, ctypes.POINTER(Pointer))[_place_of_bounds()])
+
+
+@functools.cache
+def _place_of_bounds() -> int:
+    """That callback has no getter. So set one on a new SNES, and see where it goes."""
+    snes, mark = PETSc.SNES().create(PETSc.COMM_SELF), ctypes.cast(_library().VecSet, Pointer)
+    call("SNESVISetComputeVariableBounds", snes, mark)
+    words = ctypes.cast(snes.handle, ctypes.POINTER(Pointer))
+    place = next(i for i in range(_MOST_WORDS) if words[i] == mark.value)
+    snes.destroy()
+    return place
+
+
+def begin_traceback(message: str) -> None:
+    """Give PETSc's error its text, which petsc4py would leave as "error code 101"."""
+    text, here = message.replace("%", "%%").encode(), Pointer(MPI._handleof(MPI.COMM_SELF))
+    _library().PetscError(here, 0, b"AuxFlow", b"petsc_auxflow", _ARG_WRONG, 0, text)

@@ -1,0 +1,1 @@
+"""`auxflow run`: try AuxFlow on a Firedrake script without changing it."""

@@ -1,0 +1,90 @@
+"""`auxflow run`, and the laws as it and -snes_view print them."""
+
+import re
+
+import pytest
+from firedrake import *
+from forms import eps, lid, scalar, stokes
+from processes import python
+from solvers import *
+
+SCRIPT = """\
+import sys
+from firedrake import *
+V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+u, v, bc = Function(V), TestFunction(V), DirichletBC(V, 0, "on_boundary")
+F = ((0.1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) - v) * dx
+linear = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_converged_reason": None}
+solve(F == 0, u, bc, options_prefix="ice_", solver_parameters=linear)
+for _ in range(3):
+    solve(F == 0, u.zero(), bc)
+PETSc.Sys.Print("norm", round(norm(u), 7), sys.argv[1:2])
+solve(F == 0, u, bc, options_prefix="once_", solver_parameters={"snes_type": "ksponly"})
+solve((inner(grad(u), grad(v)) + exp(u) * v) * dx == 0, u, bc, options_prefix="heat_")
+solve(TrialFunction(V) * v * dx == v * dx, u, options_prefix="linear_")
+sys.exit(7)
+"""
+
+
+def rows_of(output):
+    rows = (re.split(r"  +", line) for line in output.splitlines())
+    return {row[1]: row for row in rows if len(row) == 7 and row[1].startswith("model.py")}
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_script_is_switched_and_compared(ranks, tmp_path):
+    (script := tmp_path / "model.py").write_text(SCRIPT)
+    ours, theirs = (
+        python("-m", "petsc_auxflow", "run", *flag, script, "word", ranks=ranks, status=7).stdout
+        for flag in ([], ["-unchanged"])
+    )
+    assert re.findall("norm.*word", ours) == re.findall("norm.*word", theirs) != []
+    assert "Linear ice_ solve converged due to CONVERGED_RTOL" in ours and "linear_" not in ours
+    after, before = rows_of(ours), rows_of(theirs)
+    assert [row[2] for row in after.values()] == ["AuxFlow", "AuxFlow", "ksponly", "newtonls"]
+    for place, solves in (("model.py:7", "1"), ("model.py:9", "3")):
+        assert (before[place][2], after[place][3], after[place][6]) == (
+            "newtonls",
+            solves,
+            "0.1 + c",
+        )
+        assert int(after[place][4]) < int(before[place][4])
+    assert "model.py:9:" in ours and "permanent" not in theirs and ours.count("made at") == 1
+    options = re.search(r"options:\n(.*)", ours)[1].split()
+    kept = python(script, *options, "-ice_snes_view", status=7).stdout
+    assert "petsc_auxflow.AuxFlow" in kept
+
+
+def test_script_that_fails_or_is_missing(tmp_path):
+    (script := tmp_path / "model.py").write_text(SCRIPT.replace("sys.exit(7)", "1 / 0"))
+    done = python("-m", "petsc_auxflow", "run", script, status=1)
+    assert len(rows_of(done.stdout)) == 4 and "runpy" not in done.stderr
+    assert done.stderr.strip().endswith("division by zero")
+    assert "no script" in python("-m", "petsc_auxflow", "run", "absent.py", status=2).stderr
+
+
+def view_of(F, u, bcs, tmp_path):
+    outcome(solver := make_solver(F, u, bcs, {"snes_max_it": 0}))
+    return viewed(solver.snes, tmp_path)
+
+
+def test_law_reads_as_it_was_written(tmp_path):
+    w, u, p, v, q = stokes(UnitSquareMesh(2, 2))
+    T = Function(FunctionSpace(w.function_space().mesh(), "CG", 1))
+    rate, off, old = sqrt(inner(eps(u), eps(u))), Constant(0), Constant(1)
+    mu = conditional(old > 0, exp(-3 * T) / rate, T) + off * rate + (2 - p) ** 2 / rate
+    F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u)) * dx(degree=4)
+    text = view_of(F, w, lid(w), tmp_path)
+    law = re.search(r"mu\(c\) = (.*)", text)[1]
+    assert "c = |sym(grad(u))|^2" in text
+    assert sorted(re.split(r" \+ ", law)) == ["(2 - p)^2/sqrt(c)", "exp(-3*T)/sqrt(c)"]
+
+
+def test_long_law_is_whole(tmp_path):
+    u, v, bc = scalar(UnitSquareMesh(2, 2))
+    mu = inner(grad(u), grad(u))
+    for number in range(1, 9):
+        mu = sqrt(number + 0.5 + mu) + exp(-mu)
+    text = view_of(mu * inner(grad(u), grad(v)) * dx(degree=0), u, bc, tmp_path)
+    assert all(f"{number}.5" in text for number in range(1, 9)) and "..." not in text
+    assert max(len(line) for line in text.splitlines() if "c" in line and " = " in line) <= 110
