@@ -76,10 +76,8 @@ class Plugin:
 
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
-        if self._ksp is not None:
-            forget_forms(self._ksp)
+        self._release_ksp()
         self._front_end, self._iterate, self._held, self._tally = None, None, None, Tally()
-        self._ksp = None
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
@@ -109,6 +107,11 @@ class Plugin:
         flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
         self._accept(problem, flow.first_iterate(guess), x)
         return flow
+
+    def _release_ksp(self) -> None:
+        ksp, self._ksp, self._held = self._ksp, None, None
+        if ksp is not None:
+            forget_forms(ksp)
 
     def _note_forms(self, ksp: PETSc.KSP) -> None:
         if self._ksp is None and self._front_end and self._front_end.has_own_forms:

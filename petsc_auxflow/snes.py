@@ -39,7 +39,7 @@ class AuxFlow(Plugin):
 
     def destroy(self, snes: PETSc.SNES) -> None:
         """Leave the linear solver fit for the SNES's next type."""
-        self.reset(snes)
+        self._release_ksp()
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
@@ -60,6 +60,7 @@ class AuxFlow(Plugin):
                 snes.setFunctionNorm(self._last.fnorm)
             finally:
                 _show(snes, flow, self._last)
+            flow.problem.finish(self._last.x)
             self._note_forms(snes.getKSP())
 
     def _run(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec, scheme: Scheme) -> None:

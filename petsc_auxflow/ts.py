@@ -34,6 +34,8 @@ class AuxFlowTS(Plugin):
 
     _default_scheme = "beuler"
     _scheme: Transient | None = None
+    _wanted = _announced = 0.0
+    """The next step as the scheme would have it, and as it was shortened for the TS."""
 
     def step(self, ts: PETSc.TS) -> None:
         """Advance c and u by one step. The first also solves for u at the initial c."""
@@ -102,10 +104,10 @@ class AuxFlowTS(Plugin):
 def _announce(ts: PETSc.TS, dt: float) -> None:
     """Tell PETSc's adaptor of a step, as it must know for -ts_eval_times. Its advice is unused."""
     if len(ts.getEvaluationTimes()):
-        adapt, outputs = native.get("TSGetAdapt", ts), (native.Real(), ctypes.c_int())
-        native.call("TSAdaptSetType", native.Pointer(adapt), b"none")
-        arguments = ts, native.Real(dt), None, *map(ctypes.byref, outputs)
-        native.call("TSAdaptChoose", native.Pointer(adapt), *arguments)
+        adapt = native.Pointer(native.get("TSGetAdapt", ts))
+        outputs = ctypes.byref(native.Real()), ctypes.byref(ctypes.c_int())
+        native.call("TSAdaptSetType", adapt, b"none")
+        native.call("TSAdaptChoose", adapt, ts, native.Real(dt), None, *outputs)
 
 
 @contextmanager

@@ -51,27 +51,27 @@ def test_p_multigrid(kind, mat_type):
 @pytest.mark.parametrize("outer", ["fas", "PMGSNES"])
 def test_as_a_level_solver(outer):
     if outer == "fas":
-        problem, options, stem = system(MeshHierarchy(UnitSquareMesh(4, 4), 2)[-1]), {}, "fas"
-        options["snes_type"] = "fas"
+        (F, u, bc), stem = system(MeshHierarchy(UnitSquareMesh(4, 4), 2)[-1]), "fas"
+        options = {"snes_type": "fas"}
     else:
-        problem, stem = system(UnitSquareMesh(4, 4), 2), "pfas_fas"
-        options = {"snes_python_type": "firedrake.PMGSNES", "snes_linesearch_type": "basic"}
-    counts = []
-    for level in (NEWTON, AUXFLOW):
-        smoother = level | {"snes_max_it": 2, "ksp_type": "cg", "pc_type": "jacobi"}
-        levels = {f"{stem}_levels": smoother, f"{stem}_coarse": level | {"pc_type": "lu"}}
-        problem[1].zero()
-        solver = solved(*problem, options | levels)
-        counts.append((solver.snes.its, problem[1].copy(deepcopy=True)))
-    assert counts[1][0] <= counts[0][0] and distance(counts[1][1], counts[0][1]) < 1e-6
-    fas = solver.snes if outer == "fas" else plugin(solver).ppc
-    ksp = fas.getFASSmoother(1).getKSP()
+        (F, u, bc), stem = system(UnitSquareMesh(4, 4), 2), "npc_pfas_fas"
+        options = {"snes_type": "anderson", "npc_snes_type": "python"}
+        options["npc_snes_python_type"] = "firedrake.PMGSNES"
+    smoother, coarse = {"snes_max_it": 2, "ksp_type": "cg", "pc_type": "jacobi"}, {"pc_type": "lu"}
+    newtons, ours = (
+        options | {f"{stem}_levels": level | smoother, f"{stem}_coarse": level | coarse}
+        for level in ({"snes_type": "newtonls"}, AUXFLOW)
+    )
+    count, expected = solves(make_solver(F, u, bc, newtons)), u.copy(deepcopy=True)
+    assert solves(make_solver(F, u.zero(), bc, ours)) <= count and distance(u, expected) < 1e-6
+    # After a few more cycles, all that the levels get is round-off.
+    outcome(
+        solver := make_solver(F, u, bc, ours | {"snes_convergence_test": "skip", "snes_max_it": 4})
+    )
+    fas = solver.snes if outer == "fas" else solver.snes.getNPC().getPythonContext().ppc
+    ksp, lowest = fas.getFASSmoother(1).getKSP(), fas.getFASCoarseSolve()
     assert (ksp.getType(), ksp.getPC().getType()) == ("cg", "jacobi")
-    for _ in range(3):  # now all that is left is round-off
-        with solver.inserted_options():
-            solver.snes.setTolerances(rtol=0, stol=0, max_it=1)
-        outcome(solver)
-    assert fas.getFASCoarseSolve().getConvergedReason() > 0 and fas.getFASCoarseSolve().its <= 3
+    assert lowest.getConvergedReason() > 0 and lowest.its <= 2 and distance(u, expected) < 1e-6
 
 
 def test_nonlinear_preconditioner():

@@ -13,7 +13,7 @@ from petsc_auxflow import native
 
 
 def assert_flat(work):
-    """PETSc counts its own bytes exactly under -malloc_debug."""
+    """PETSc counts its own bytes exactly under -malloc_dump."""
     used = []
     for _ in range(3):
         for _ in range(8):
@@ -24,7 +24,7 @@ def assert_flat(work):
     assert 0 < used[2] <= used[1] + 2000, used
 
 
-COUNTING = "import os; os.environ['PETSC_OPTIONS'] = '-malloc_debug'; "
+COUNTING = "import os; os.environ['PETSC_OPTIONS'] = '-malloc_dump'; "
 
 
 def restarted(ts, x, options):

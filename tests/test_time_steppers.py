@@ -19,7 +19,7 @@ KINDS = ("beuler", "cn", "theta", "bdf", "alpha", "dirk", "arkimex", "rosw", "gl
 
 def integrate(ts, x, options):
     configure(ts, STEPS | options).solve(x)
-    assert ts.getConvergedReason() > 0, options
+    assert ts.getConvergedReason() >= 0 and ts.getStepNumber() == 3, options  # glle sets none
     return gathered(x)
 
 
@@ -115,11 +115,18 @@ def test_presets_inside_a_ts():
 
     def run(F, w, wdot, bcs, name):
         ts, x = firedrake_ts(F, w.zero(), wdot, bcs, fd.Constant(0))
-        PETSc.Options().insertString(" ".join(f"-test_{k} {v}" for k, v in preset(name).items()))
-        result = integrate(ts, x, preset(name) | {"ts_type": "beuler"})
+        configure(ts, STEPS | preset(name) | {"ts_type": "beuler"})
+        for key, value in preset(name, "test_").items():  # inner solvers read theirs late
+            PETSc.Options()[key] = value
+        ts.solve(x)
+        result = gathered(x)
         for key in preset(name):
             del PETSc.Options()[f"test_{key}"]
-        return result, ts.getKSP().getOperators()[1], w.subfunctions[0].copy(deepcopy=True)
+        return (
+            result,
+            ts.getSNES().getKSP().getOperators()[1],
+            w.subfunctions[0].copy(deepcopy=True),
+        )
 
     def law(u, v):
         return (1 + fd.inner(eps(u), eps(u))) ** -0.25 * fd.inner(eps(u), eps(v)) * fd.dx(degree=4)
@@ -144,7 +151,7 @@ def test_presets_inside_a_ts():
         ({"snes_auxflow_dt": 10, "ts_exact_final_time": "matchstep"}, [0, 5]),
         ({"ts_time_step": 2}, [0, 2, 4, 5]),
         ({"ts_time_step": 2, "ts_exact_final_time": "stepover"}, [0, 2, 4, 6]),
-        ({"ts_time_step": 2, "ts_eval_times": "1,2,5"}, [0, 1, 2, 4, 5]),
+        ({"ts_time_step": 2, "ts_eval_times": "2,2.5,5"}, [0, 2, 2.5, 4.5, 5]),
     ],
 )
 def test_gradient_flow_stops_at_the_times_that_are_asked_for(options, times):
@@ -157,5 +164,5 @@ def test_gradient_flow_stops_at_the_times_that_are_asked_for(options, times):
     configure(ts, flow | matched | options).solve(problem.x)
     assert list(seen) == times
     if matched:
-        stored = [gathered(x) for x in ts.getEvaluationSolutions()]
-        assert np.array_equal(stored, [seen[t] for t in (1, 2, 5)])
+        stored = [gathered(x) for x in ts.getEvaluationSolutions()[1]]
+        assert np.array_equal(stored, [seen[t] for t in (2, 2.5, 5)])

@@ -69,8 +69,9 @@ def view_of(F, u, bcs, tmp_path):
 
 
 def test_law_reads_as_it_was_written(tmp_path):
-    w, u, p, v, q = stokes(UnitSquareMesh(2, 2))
-    T = Function(FunctionSpace(w.function_space().mesh(), "CG", 1))
+    mesh = UnitSquareMesh(2, 2)
+    w, u, p, v, q = stokes(mesh)
+    T = Function(FunctionSpace(mesh, "CG", 1))
     rate, off, old = sqrt(inner(eps(u), eps(u))), Constant(0), Constant(1)
     mu = conditional(old > 0, exp(-3 * T) / rate, T) + off * rate + (2 - p) ** 2 / rate
     F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u)) * dx(degree=4)
@@ -78,6 +79,15 @@ def test_law_reads_as_it_was_written(tmp_path):
     law = re.search(r"mu\(c\) = (.*)", text)[1]
     assert "c = |sym(grad(u))|^2" in text
     assert sorted(re.split(r" \+ ", law)) == ["(2 - p)^2/sqrt(c)", "exp(-3*T)/sqrt(c)"]
+
+
+def test_law_shows_nothing_of_its_analysis(tmp_path):
+    V = VectorFunctionSpace(RectangleMesh(2, 2, 2, 1, originX=1), "CG", 1)
+    u, v, r = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())[0]
+    q = inner(eps(u), eps(u)) + (u[0] / r) ** 2
+    F = r * (1e-20 + q) ** -0.25 * (inner(eps(u), eps(v)) + u[0] * v[0] / r**2) * dx(degree=2)
+    law = re.search(r"mu\(c\) = (.*)", view_of(F, u, None, tmp_path))[1]
+    assert sorted(law.split("*")) == ["(1e-20 + c)^(-0.25)", "x[0]"]
 
 
 def test_long_law_is_whole(tmp_path):

@@ -19,7 +19,7 @@ Table = dict[tuple[Expr, ...], Expr]
 
 @dataclass(eq=False)
 class Invariant:
-    """A quadratic form q, scaled so that the largest coefficient of a square is one."""
+    """A quadratic form q, scaled so that the largest uniform coefficient of a square is one."""
 
     expr: Expr
     table: Table
@@ -190,14 +190,15 @@ def _is_polynomial_in(node: Expr, position: int) -> bool:
 
 
 def _size(table: Table, trusted: bool, skew: Collection[Expr]) -> float | None:
-    """Return the largest coefficient of a square if the form is semidefinite, else None."""
+    """Return the largest uniform coefficient of a square, or None if the form is indefinite."""
     pairs = {key: value for key, value in table.items() if len(key) == 2}
     index: dict[Any, int] = {}
     for key in pairs:
         for atom in key:
             index.setdefault(atom, len(index))
     # With fields among the coefficients, definiteness is a property of their values.
-    trusted = trusted or not all(is_uniform(a) for value in pairs.values() for a in atoms(value))
+    uniform = {key: value for key, value in pairs.items() if all(map(is_uniform, atoms(value)))}
+    trusted = trusted or len(uniform) < len(pairs)
     for probe in (Probe(1, skew, true_constants=True), Probe(1, skew)):
         matrix = np.zeros((len(index), len(index)))
         for (a, b), value in pairs.items():
@@ -207,5 +208,6 @@ def _size(table: Table, trusted: bool, skew: Collection[Expr]) -> float | None:
         if size and np.isfinite(matrix).all():
             has_squares = np.all(matrix.diagonal()[matrix.any(axis=0)] != 0)
             if (trusted and has_squares) or np.linalg.eigvalsh(matrix / size)[0] > -SAME:
-                return size
+                squares = (probe(value) for (a, b), value in uniform.items() if a == b)
+                return math.copysign(max(map(abs, squares), default=0) or 1, size)
     return None

@@ -15,7 +15,8 @@ _AUTOMATIC = re.compile(r"function_\d+|w_\{?\d+\}?")
 
 def names_of(functions: list[Expr], unknown: Expr) -> dict[Expr, str]:
     """Name Functions, or the fields of mixed ones: as they name themselves, or by a variable."""
-    variables, names = list(_variables()), {}
+    variables = list(_variables())
+    names: dict[Expr, str] = {}
     for function in functions:
         is_mixed = function.ufl_element().family() == "Mixed"
         for number, part in enumerate(ufl.split(function) if is_mixed else [function]):

@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from .algebra import SAME, Probe
+from .algebra import ONE, SAME, Probe
 from .evaluate import Program, value_if_uniform
 from .invariants import Invariant, Invariants
-from .scalarise import Expr, atoms, operands, rebuild, scalarise, terminal
+from .scalarise import Expr, atoms, nodes, operands, rebuild, scalarise, terminal
 from .terminals import is_uniform
 
 _WIDTH = 80
@@ -32,6 +32,17 @@ _STRAINS = {
 Text = tuple[str, int]
 
 
+class _Probe(Probe):
+    """Does not lose a regularisation: a sum with a tiny part is like no other expression."""
+
+    def _compute(self, node: Expr) -> float:
+        if isinstance(node, uc.Sum):
+            small, large = sorted(abs(self(part)) for part in operands(node))
+            if 0 < small < SAME**0.5 * large:
+                return self._draw(node)
+        return super()._compute(node)
+
+
 class Printer:
     """Prints the expressions of one term. `definitions` gathers the parts that it has named."""
 
@@ -40,6 +51,7 @@ class Printer:
         self._names, self._invariants, self._c = names, invariants, c
         self.definitions: list[str] = []
         self._texts: dict[Expr, Text] = {c: ("c", _ATOM)}
+        self._probes = [_Probe(seed, invariants.skew, true_constants=True) for seed in (1, 2)]
         self._simplified = functools.cache(self._simplify)
         for expr, name in names.items():
             for tensor, text in ((expr, name), (ufl.grad(expr), f"grad({name})")):
@@ -50,27 +62,33 @@ class Printer:
     def __call__(self, expr: Expr) -> str:
         """Print a law. Other invariants in it are named like their terms' own."""
 
-        def symbol(invariant: Invariant, _: bool) -> Expr:
-            text, stand_in = self.invariant(invariant), ufl.Constant(self._c.ufl_domain())
-            self._texts[stand_in] = text, _POWER if text.startswith("|") else _SUM
+        def symbol(invariant: Invariant, _: bool) -> Expr | None:
+            if (text := self._usual_name(invariant)) is None:
+                return None
+            self._texts[stand_in := ufl.Constant(self._c.ufl_domain())] = text, _PRODUCT
             return stand_in
 
         return self._show(self._simplified(self._invariants.replace(expr, symbol)))[0]
 
     def invariant(self, invariant: Invariant) -> str:
         """Print an invariant, by its usual name if it has one."""
-        probe = Probe(1, self._invariants.skew, true_constants=True)
+        expanded = sum(value * math.prod(factors) for factors, value in invariant.table.items())
+        spellings = (self._simplified(expr) for expr in (invariant.expr, expanded))
+        return (
+            self._usual_name(invariant)
+            or self._show(min(spellings, key=lambda e: len(nodes(e))))[0]
+        )
+
+    def _usual_name(self, invariant: Invariant) -> str | None:
         for field, name in self._names.items():
             for text, strain_of in _STRAINS.items() if self._invariants.degree(field) else ():
                 try:
                     square = scalarise(ufl.inner(strain_of(field), strain_of(field)))
                 except ValueError:  # there is no such strain of this field
                     continue
-                ratio = probe(invariant.expr) / probe(square)
-                other = Probe(2, self._invariants.skew, true_constants=True)
-                if math.isclose(ratio, other(invariant.expr) / other(square), rel_tol=SAME):
+                if ratio := self._ratio(invariant.expr, square):
                     return f"{ratio:.6g}*".removeprefix("1*") + f"|{text.format(name)}|^2"
-        return self._show(self._simplified(invariant.expr))[0]
+        return None
 
     def _simplify(self, node: Expr) -> Expr:
         """Evaluate what is the same everywhere. UFL then drops the zeros and the ones."""
@@ -84,7 +102,23 @@ class Printer:
                 return parts[1 if Program(parts[0], None).bound()(None, []) else 2]
             if parts[1] == parts[2]:
                 return parts[1]
-        return rebuild(node, parts)
+        node = rebuild(node, parts)
+        return (
+            self._as_multiple(node) if isinstance(node, uc.Sum | uc.Product | uc.Division) else node
+        )
+
+    def _as_multiple(self, node: Expr) -> Expr:
+        """Undo what expanding the form has done, as in (a + a)/2 or (3x + 1/x)/(3 + 1/x²)."""
+        for part in (ONE, *nodes(node)[:-1]):
+            if not isinstance(part, uc.Condition) and (ratio := self._ratio(node, part)):
+                return (1 if math.isclose(ratio, 1, rel_tol=SAME) else ratio) * part
+        return node
+
+    def _ratio(self, a: Expr, b: Expr) -> float | None:
+        """Return a / b if that is the same for all values of the atoms."""
+        with np.errstate(all="ignore"):
+            first, second = (float(probe(a) / probe(b)) for probe in self._probes)
+        return first if math.isfinite(first) and math.isclose(first, second, rel_tol=SAME) else None
 
     def _show(self, node: Expr) -> Text:
         if node not in self._texts:
@@ -116,13 +150,17 @@ class Printer:
             return " + ".join(operand(part, _SUM) for part in parts).replace("+ -", "- "), _SUM
         if isinstance(node, uc.Product):
             factor = math.prod(float(p) for p in parts if isinstance(p, uc.ScalarValue))
-            powers = Counter(p for p in parts if not isinstance(p, uc.ScalarValue))
+            below = [p for p in parts if isinstance(p, uc.Division) and operands(p)[0] == 1]
+            powers = Counter(
+                p for p in parts if not isinstance(p, uc.ScalarValue) and p not in below
+            )
             text = "*".join(
                 operand(p, _PRODUCT) if n == 1 else f"{operand(p, _ATOM)}^{n}"
                 for p, n in powers.items()
             )
-            lead = f"{abs(factor):.6g}*".removeprefix("1*")
-            return ("-" + lead + text, _SUM) if factor < 0 else (lead + text, _PRODUCT)
+            text = f"{abs(factor):.6g}*{text}".removeprefix("1*" if text else "").removesuffix("*")
+            text += "".join(f"/{operand(operands(p)[1], _POWER)}" for p in below)
+            return ("-" + text, _SUM) if factor < 0 else (text, _PRODUCT)
         if isinstance(node, uc.Division):
             return f"{operand(parts[0], _PRODUCT)}/{operand(parts[1], _POWER)}", _PRODUCT
         if isinstance(node, uc.Power):

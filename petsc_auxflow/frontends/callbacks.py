@@ -32,3 +32,6 @@ class Callbacks:
 
     def show(self, x: Array) -> None:
         """By default the callbacks keep nothing."""
+
+    def finish(self, x: Array) -> None:
+        self.residual(x)

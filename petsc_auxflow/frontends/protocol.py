@@ -137,6 +137,9 @@ class Problem(Protocol):
     def show(self, x: Array) -> None:
         """Leave at x whatever the user's own callbacks keep, such as a Firedrake Function."""
 
+    def finish(self, x: Array) -> None:
+        """End at x. A TS, as Newton's method does, may count on the last residual being there."""
+
 
 class FrontEnd(Protocol):
     """What lasts from one solve to the next: the analysis, the kernels and the matrices.

@@ -55,7 +55,8 @@ class Stage:
         if kind in (None, "python"):
             return plain
         start, ranks = plain.start, Ranks(x.comm.tompi4py())
-        plain.residual(start)  # it may set the time of the data, and TSPSEUDO expects it first
+        with as_vec(x, 0.0) as f:  # this may set the time of the data, and TSPSEUDO counts on it
+            snes.computeFunction(x, f)
         with _intercepted(plain) as probe:
             guess, base = probe(start, 0.0)
             sizes = ranks.largest(*(abs(a).max(initial=0) for a in (np.r_[start, guess], base)))

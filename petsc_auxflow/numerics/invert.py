@@ -1,9 +1,10 @@
 """Find the strain rate that carries a given flux."""
 
+from typing import Protocol
+
 import numpy as np
 
 from . import EPS, FASTEST, SLOWEST, Array, Index
-from .pointlaw import PointLaw
 
 TOLERANCE = 1e-2
 """The relative error of a root that only chooses a chord or a starting value."""
@@ -20,8 +21,15 @@ _VAST, _CRAWL = 10, 0.1
 of the bracket, and bisection is faster."""
 
 
+class Monotone(Protocol):
+    """A law at points, such as a `PointLaw`."""
+
+    def mu_and_growth(self, c: Array, at: Index | None = None) -> tuple[Array, Array]:
+        """Return mu(c) and c mu'(c)."""
+
+
 def strain_rate_for(
-    law: PointLaw, flux: Array, guess: Array, at: Index | None = None, tolerance: float = TOLERANCE
+    law: Monotone, flux: Array, guess: Array, at: Index | None = None, tolerance: float = TOLERANCE
 ) -> Array:
     """Solve mu(t²) t = flux for t, or return the end of the range beyond which the root lies.
 

@@ -139,3 +139,5 @@ class _UnliftedProblem(OpaqueProblem):
 
     def show(self, x: Array) -> None:
         self._user.move_to(x, self.layout)
+
+    finish = show

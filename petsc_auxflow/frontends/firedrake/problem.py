@@ -90,10 +90,13 @@ class FiredrakeProblem(Callbacks):
             s.mu if sign > 0 else lambda c, at, mu=s.mu: -mu(c, at)
             for s, sign in zip(samples, self._signs, strict=True)
         ]
-        weights, q = (_joined([s[i][None] for s in samples])[0] for i in (0, 2))
-        g, e = (_joined([s[i] for s in samples]) for i in (1, 3))
+        weights, q = (
+            _joined([s.weights[None] for s in samples]),
+            _joined([s.q[None] for s in samples]),
+        )
+        g, e = _joined([s.g for s in samples]), _joined([s.e for s in samples])
         law = PointLaw(laws, [s.weights.size for s in samples])
-        return State(x, Points(weights, law, self.ranks), g, q), e
+        return State(x, Points(weights[0], law, self.ranks), g, q[0]), e
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):
@@ -146,6 +149,9 @@ class FiredrakeProblem(Callbacks):
 
     def show(self, x: Array) -> None:
         self._user.move_to(x, self.layout)
+
+    def finish(self, x: Array) -> None:
+        self.show(x)
 
 
 def _joined(tensors: list[Array]) -> Array:

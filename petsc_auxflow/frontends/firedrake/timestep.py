@@ -82,6 +82,9 @@ class _StageProblem(FiredrakeProblem):
     def __init__(self, front: FiredrakeFrontEnd, stage: Stage, solver: Any) -> None:
         super().__init__(front, stage, lambda: activated(solver))
 
+    def finish(self, x: Array) -> None:
+        self.residual(x)
+
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         for near in (x, off_rest(x, self.layout, self.fixed)):  # the law may be 0/0 at x
             own = self.residual(near)
