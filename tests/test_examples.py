@@ -19,7 +19,7 @@ EXAMPLES = {
     "blood": (19.2636, 8),
     "denoising": (0.343522, 25),
     "mud_pump": (1.53293, 15),
-    "lava_irksome": (0, 15),
+    "lava_irksome": (8.53905, 14),
 }
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -158,7 +158,7 @@ def test_gradient_flow_ts():
 
 def summary(output):
     reason, count, peak = re.search(
-        r"reason (\S+), (\d+) linear solves, max u = (\S+)", output
+        r"reason (\S+), (\d+) steps, .* = (\S+)", output
     ).groups()
     assert int(reason) > 0
     return int(count), float(peak)
@@ -177,6 +177,14 @@ def test_dmda_example(p, peak):
     ]
     assert all(count <= 20 and found == pytest.approx(runs[0][1]) for count, found in runs)
     assert peak is None or runs[0][1] == pytest.approx(peak, rel=0.05)  # the distance to the wall
+
+
+def test_stokes_example():
+    """The values are those of Taylor-Hood elements on a finer mesh."""
+    program = HIDE_FIREDRAKE + "import runpy; runpy.run_path('examples/petsc/stokes.py')"
+    for p, ranks, backflow in ((2, 1, 0.1633), (1.5, 2, 0.1123)):
+        count, found = summary(python("-c", program, "-p", p, ranks=ranks).stdout)
+        assert count <= 6 and found == pytest.approx(backflow, rel=0.02)
 
 
 def test_c_example(tmp_path):

@@ -89,7 +89,7 @@ int main(int argc, char **argv)
   PetscCall(SNESGetConvergedReason(snes, &reason));
   PetscCall(SNESGetIterationNumber(snes, &its));
   PetscCall(VecMax(u, NULL, &peak));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "reason %d, %" PetscInt_FMT " linear solves, max u = %.8g\n", (int)reason, its, (double)peak));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "reason %d, %" PetscInt_FMT " steps, max u = %.8g\n", (int)reason, its, (double)peak));
   PetscCall(SNESDestroy(&snes));
   PetscCall(VecDestroy(&u));
   PetscCall(DMDestroy(&da));
