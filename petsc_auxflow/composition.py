@@ -1,7 +1,5 @@
 """AuxFlow among PETSc's other solvers: what it refuses, applies, takes over and hands back."""
 
-import ctypes
-
 from petsc4py import PETSc
 
 from . import native
@@ -46,9 +44,7 @@ def precondition(snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
 
 def reads_forms(ksp: PETSc.KSP) -> bool:
     """Tell whether a preconditioner has been set up that may have made operators from forms."""
-    used = ksp.getConvergedReason() and native.get(
-        "PCGetOperatorsSet", ksp.getPC(), ctypes.c_int, None
-    )
+    used = ksp.getConvergedReason() and native.has_operators(ksp.getPC())
     return bool(used) and any(pc.getType() in ("mg", "python") for pc in nested(ksp.getPC()))
 
 

@@ -45,6 +45,13 @@ def type_of_ts(snes: PETSc.SNES) -> str | None:
     return str(get("TSGetType", ts, ctypes.c_char_p).decode())
 
 
+def has_operators(pc: PETSc.PC) -> bool:
+    """Tell whether a PC has a matrix, which it has not before a solve or after a reset."""
+    flag = ctypes.c_int()
+    call("PCGetOperatorsSet", pc, ctypes.byref(flag), None)
+    return bool(flag.value)
+
+
 def lags(snes: PETSc.SNES) -> tuple[int, int]:
     """Return -snes_lag_jacobian and -snes_lag_preconditioner."""
     return get("SNESGetLagJacobian", snes, Int), get("SNESGetLagPreconditioner", snes, Int)

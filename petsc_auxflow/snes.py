@@ -24,7 +24,7 @@ class AuxFlow(Plugin):
 
         -snes_type python -snes_python_type petsc_auxflow.AuxFlow
 
-    Each iteration is one linear solve, by the SNES's own KSP, with the Schur complement
+    Each iteration assembles, and solves with the SNES's own KSP, the Schur complement
 
         S = ∫ m Dφ:Dψ + k (Du:Dφ)(Du:Dψ) + the derivative of the other terms,
 

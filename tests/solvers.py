@@ -25,7 +25,7 @@ def solved(*arguments, **keywords):
 
 
 def solves(solver):
-    """Solve, and return the number of linear solves."""
+    """Solve, and return the number of steps."""
     solver.solve()
     return solver.snes.getIterationNumber()
 

@@ -55,7 +55,7 @@ def test_snippets_run(page, tmp_path):
     env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"}
     if program := "\n".join(snippets(page, "python")):
         (tmp_path / "program.py").write_text(program)
-        python("program.py", cwd=tmp_path)
+        python("program.py", cwd=tmp_path, ranks=2 if page.name == "switching.md" else 1)
     for text in snippets(page, "toml"):
         (tmp_path / "study.toml").write_text(text)
     for script in snippets(page, "sh"):

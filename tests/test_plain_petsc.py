@@ -157,9 +157,7 @@ def test_gradient_flow_ts():
 
 
 def summary(output):
-    reason, count, peak = re.search(
-        r"reason (\S+), (\d+) steps, .* = (\S+)", output
-    ).groups()
+    reason, count, peak = re.search(r"reason (\S+), (\d+) steps, .* = (\S+)", output).groups()
     assert int(reason) > 0
     return int(count), float(peak)
 
@@ -183,7 +181,7 @@ def test_stokes_example():
     """The values are those of Taylor-Hood elements on a finer mesh."""
     program = HIDE_FIREDRAKE + "import runpy; runpy.run_path('examples/petsc/stokes.py')"
     for p, ranks, backflow in ((2, 1, 0.1633), (1.5, 2, 0.1123)):
-        count, found = summary(python("-c", program, "-p", p, ranks=ranks).stdout)
+        count, found = summary(python("-c", program, "-p", p, "-n", 64, ranks=ranks).stdout)
         assert count <= 6 and found == pytest.approx(backflow, rel=0.02)
 
 

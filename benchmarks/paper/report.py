@@ -14,6 +14,9 @@ from .published import CARREAU_YASUDA, ITERATION_TABLES, Column
 EXPONENTS = (16 / 15, 1.2, 4 / 3, 1.5, 3, 4, 5, 6)
 STEPS = (0.5, 1.0)
 SCHEMES = {"beuler": "tab:red", "pseudo": "tab:blue", "split": "tab:green"}
+PAPERS_RINGS = 26
+FULL_DISK = [("disk", PowerLaw(p), "pseudo", 1.0, PAPERS_RINGS) for p in (4 / 3, 1.5, 3, 4)]
+"""These runs have the paper's mesh, whichever the others have."""
 
 
 def _meshes(rings: int) -> dict[str, int]:
@@ -81,13 +84,29 @@ def tables(results: Results, rings: int, levels: int) -> dict[str, str]:
     sections["Power-law rates"] = table(
         ["case", "scheme", "least rate less predicted", "failures"], rows
     )
+    rows = [
+        [
+            f"{law.p:.3g}",
+            *(f"{_rate(results, case, law, scheme, dt, n):.2f}" for n in (full, rings)),
+        ]
+        + [f"{_predicted(law, dt):.2f}"]
+        for case, law, scheme, dt, full in FULL_DISK
+        if results.get(case, law, scheme, dt, full)
+    ]
+    sections["The paper's disk"] = table(
+        ["p", "4056 cells", f"{6 * rings**2} cells", "predicted"], rows
+    )
     return sections
 
 
 def _counts(results: Results, column: Column, levels: int) -> list[str]:
+    def entry(record: dict[str, Any], method: str) -> str:
+        more = f" + {record['back_solves']}" if method == "secant" else ""
+        return f"{record['steps']}{more}" if record["steps"] else "–"
+
     def ours(method: str) -> str:
         records = (results.get(column.law, level, method) for level in range(levels))
-        return ", ".join("·" if r is None else str(r["steps"] or "–") for r in records)
+        return ", ".join(entry(record, method) for record in records if record)
 
     def theirs(counts: tuple[int | None, ...]) -> str:
         return ", ".join(str(count or "–") for count in counts[:levels])

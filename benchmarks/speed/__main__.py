@@ -20,6 +20,7 @@ STUDIES = {
     "paper": studies.paper_configuration,
     "scaling": studies.scaling,
     "ranks": studies.ranks,
+    "memory": studies.memory,
     "stokes": studies.stokes,
 }
 
@@ -39,10 +40,8 @@ def main() -> None:
         parser.error(f"there is no study {unknown.pop()}")
     results = Results(arguments.output)
     sections = {name: STUDIES[name](results) for name in arguments.studies or STUDIES}
-    if "races" in sections:
-        races.draw(results, (DOCS / "images" if arguments.docs else arguments.output) / "races.png")
-        if arguments.docs:
-            fill(DOCS.parent / "README.md", {"headlines": races.headlines(results)})
+    if "races" in sections and arguments.docs:
+        fill(DOCS.parent / "README.md", {"headlines": races.headlines(results)})
     publish(sections, arguments.output, "performance.md" if arguments.docs else None)
 
 

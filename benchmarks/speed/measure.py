@@ -15,6 +15,10 @@ from typing import Any
 
 Record = dict[str, Any]
 MOST_SOLVES = 200
+_BEHIND = 1.5
+"""A peer is stopped once it has taken this many times as long as another."""
+_QUICK = 4
+"""Runs of fewer seconds than this are noisy, and so are repeated."""
 _CLOSE = 1.15
 """A peer within this factor of the fastest one may be the fastest, and is timed again."""
 _MARK = "RESULT "
@@ -137,42 +141,36 @@ class _Stages:
         }
 
 
-def compare(groups: list[list[str]], repeats: int, patience: float, **problem: Any) -> Record:
-    """Time AuxFlow and each peer, then the variants of the fastest Newton-like peer.
+def compare(peers: list[str], patience: float, **problem: Any) -> Record:
+    """Time AuxFlow and each peer, and then the variants of the fastest peer that has any.
 
-    A peer is stopped at `patience` times AuxFlow's time, or once it is behind another of its
-    group. AuxFlow and the fastest peers are then timed again in alternation.
+    A peer is stopped at `patience` times AuxFlow's time. AuxFlow and the fastest peers are then
+    timed again, in alternation.
     """
     from .peers import VARIANTS
 
-    setting, runners, runs = _setting(**problem), {}, {}
-
-    def enter(name: str, limit: float) -> None:
-        runners[name] = _runner(setting, name)
-        runners[name](0)  # allocates; `warm_up` has compiled
-        runs[name] = [runners[name](limit)]
+    setting = _setting(**problem)
+    runners = {"AuxFlow": _runner(setting, "AuxFlow")}
+    runs = {"AuxFlow": [runners["AuxFlow"](math.inf)]}
 
     def seconds(name: str) -> float:
         return runs[name][0]["seconds"] if runs[name][0]["converged"] else math.inf
 
-    def race(group: list[str]) -> None:
-        limit = patience * seconds("AuxFlow")
-        for name in group:
-            enter(name, limit)
-            limit = min(limit, _CLOSE * seconds(name))
-            fastest = min(seconds(peer) for peer in list(runs)[1:])
-            for slow in [
-                peer for peer in list(runners)[1:] if not seconds(peer) < _CLOSE * fastest
-            ]:
-                del runners[slow]  # with its factorisations
-            gc.collect()
+    def enter(name: str, factor: float) -> None:
+        fastest = min(map(seconds, list(runs)[1:]), default=math.inf)
+        runners[name] = _runner(setting, name)
+        runs[name] = [runners[name](min(patience * seconds("AuxFlow"), factor * fastest))]
+        for peer in list(runners)[1:]:
+            if not seconds(peer) < _CLOSE * min(fastest, seconds(name)):
+                del runners[peer]
+        gc.collect()  # with its factorisations
 
-    enter("AuxFlow", math.inf)
-    runs["AuxFlow"] = [runners["AuxFlow"](math.inf)]
-    for group in groups:
-        race(group)
-    base = min((name for name in list(runs)[1:] if not name.startswith("Picard")), key=seconds)
-    race([f"{base}; {variant}" for variant in VARIANTS])
+    for name in peers:
+        enter(name, _BEHIND)
+    base = min((name for name in peers if not name.startswith("Picard")), key=seconds)
+    for variant in VARIANTS:
+        enter(f"{base}; {variant}", _CLOSE)
+    repeats = 3 if seconds("AuxFlow") < _QUICK else 1
     for name in list(runners) * repeats:
         runs[name].append(runners[name](math.inf))
     return {
@@ -197,6 +195,20 @@ def cost(repeats: int, **problem: Any) -> Record:
     rounds = [[run(math.inf) for run in runners] for _ in range(1 + repeats)][1:]
     ours, theirs = (statistics.median(pair[i]["seconds"] for pair in rounds) for i in (0, 1))
     return rounds[0][0] | {"seconds": ours, "linear_seconds": theirs}
+
+
+def growth(path: str, solves: int) -> Record:
+    """Solve again and again, and return the memory of all ranks after a tenth and at the end."""
+    from mpi4py import MPI
+
+    from .repeats import PATHS
+
+    work, found = PATHS[path](), []
+    for count in (solves // 10, solves - solves // 10):
+        for _ in range(count):
+            work()
+        found.append(MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    return {"early": found[0] / 1024, "late": found[1] / 1024}
 
 
 def warm_loop(**arguments: Any) -> Record:

@@ -25,11 +25,11 @@ def obtain(results: Results, function: str, **arguments: Any) -> Record:
     return results.obtain((function, arguments), partial(launch, function, **arguments))
 
 
-def compiled(results: Results, function: str, peers: list[str], **arguments: Any) -> Record:
+def compiled(results: Results, function: str, solvers: list[str], **arguments: Any) -> Record:
     """The same, after a run of these solvers on a tiny mesh has filled the kernel cache."""
     if results.get(function, arguments) is None:
         keys = ("case", "law", "linear", "first_step")
-        launch("warm_up", peers=peers, n=2, **{k: arguments[k] for k in keys if k in arguments})
+        launch("warm_up", peers=solvers, n=2, **{k: arguments[k] for k in keys if k in arguments})
     return obtain(results, function, **arguments)
 
 

@@ -2,9 +2,6 @@
 
 import math
 import statistics
-from pathlib import Path
-
-from petsc_auxflow.driver.plots import new_figure
 
 from ..results import Record, Results, table
 from .problems import GLEN, compiled, counts, direct, power
@@ -19,10 +16,10 @@ RACES = {
     "3D glacier": direct("glacier", 6, *GLEN),
 }
 GROUPS = {
+    "stress–velocity": ["stress-velocity"],
     "Newton": ["Newton, energy", "Newton, bt"],
     "Picard, then Newton": ["3 Picard + Newton", "10 Picard + Newton"],
     "accelerated Picard": ["Picard, Anderson", "Picard, NGMRES"],
-    "stress–velocity": ["stress-velocity"],
 }
 _TUNED = "lagged or inexact"
 _HEADLINES = ("2D, p = 1.5", "2D, p = 4", "2D, p = 100", *list(RACES)[-4:])
@@ -31,10 +28,10 @@ _HEADLINES = ("2D, p = 1.5", "2D, p = 4", "2D, p = 100", *list(RACES)[-4:])
 def _race(results: Results, name: str) -> tuple[Record, dict[str, Record | None]]:
     """Return AuxFlow's run, and the best one of each group with its name."""
     problem = RACES[name]
-    groups = list(GROUPS.values())[: None if problem["law"][0] == "Bingham" else -1]
-    peers = ["AuxFlow", *(peer for group in groups for peer in group)]
+    groups = list(GROUPS.values())[problem["law"][0] != "Bingham" :]
+    peers = [peer for group in groups for peer in group]
     race = compiled(
-        results, "compare", peers, groups=groups, repeats=3, patience=PATIENCE, **problem
+        results, "compare", ["AuxFlow", *peers], peers=peers, patience=PATIENCE, **problem
     )
     return race["AuxFlow"] | {"unknowns": race["unknowns"]}, {
         label: _best([race[peer] | {"name": peer} for peer in group if peer in race])
@@ -59,7 +56,7 @@ def _cell(run: Record | None, ours: Record) -> str:
         return ""
     if run["converged"]:
         return f"{_ratio(run, ours):.1f}× ({run['solves']})"
-    return f">{PATIENCE}×" if run["out_of_time"] else "fails"
+    return f">{run['seconds'] / ours['seconds']:.1f}×" if run["out_of_time"] else "fails"
 
 
 def _own(ours: Record) -> str:
@@ -97,24 +94,3 @@ def headlines(results: Results) -> str:
     return table(
         ["From u = 0", "unknowns", "AuxFlow (matrices + back-solves)", "best peer (steps)"], rows
     )
-
-
-def draw(results: Results, path: Path) -> None:
-    """Plot each peer's time as a multiple of AuxFlow's."""
-    figure, axes = new_figure(1, 1, (8, 5))
-    runs = [_race(results, name) for name in RACES]
-    for shift, label in enumerate([*GROUPS, _TUNED]):
-        ratios = [min(_ratio(best[label], ours), PATIENCE + 0.5) for ours, best in runs]
-        rows = [i + 0.13 * (shift - 2) for i in range(len(RACES))]
-        axes.plot(ratios, rows, "os^vD"[shift], markersize=5, label=label)
-    axes.axvline(1, color="k")
-    axes.set_yticks(range(len(RACES)), list(RACES))
-    axes.set_xticks(
-        [*range(1, PATIENCE + 1), PATIENCE + 0.5],
-        [*map(str, range(1, PATIENCE + 1)), "more,\nor fails"],
-    )
-    axes.set(xlabel="time to solution, as a multiple of AuxFlow's", xlim=(0, PATIENCE + 0.8))
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3)
-    figure.savefig(path)

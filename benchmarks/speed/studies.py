@@ -39,6 +39,17 @@ def loops(results: Results) -> str:
     return table(["60 steps", "AuxFlow", "best Newton", "which is", "ratio"], rows)
 
 
+def memory(results: Results) -> str:
+    """A thousand solves on two ranks, on each path."""
+    paths = ["Firedrake", "plain PETSc"]
+    paths = [path + how for path in paths for how in ("", " in a TS", ", `AuxFlowTS`")]
+    rows = []
+    for path in (*paths, "`PCSchur`"):
+        run = obtain(results, "growth", ranks=2, path=path, solves=1000)
+        rows.append([path, f"{run['early']:.1f}", f"{run['late']:.1f}"])
+    return table(["peak MB of two ranks", "after 100 solves", "after 1,000"], rows)
+
+
 def overheads(results: Results) -> str:
     """Peak memory and the first call, each as a multiple of Newton's."""
     rows, peers = [], ["AuxFlow", NEWTON]

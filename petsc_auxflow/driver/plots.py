@@ -13,10 +13,10 @@ def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Any,
 
 
 def plot_residuals(axes: Any, histories: dict[str, list[float | None]]) -> None:
-    """Draw residual norms against linear solves."""
+    """Draw residual norms against steps."""
     for label, residuals in histories.items():
         axes.semilogy([r or float("nan") for r in residuals], "o-", markersize=3, label=label)
-    axes.set(xlabel="linear solves", ylabel="residual norm")
+    axes.set(xlabel="steps", ylabel="residual norm")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
     axes.legend(loc="lower left")

@@ -39,7 +39,7 @@ class Correctors:
         self.are_off = count == 0 or not flow.problem.can_correct
 
     def advance(self, step: Step, c: Array, longest: float) -> Iterate | None:
-        """Step 5. Return the iterate that correctors lead to, or None if there are none."""
+        """Steps 5 and 6. Return the iterate that correctors lead to, or None if there are none."""
         flow, traits = self._flow, self._flow.problem.traits
         corrected, last = self._correct(step)
         if last is None:

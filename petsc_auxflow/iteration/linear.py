@@ -108,7 +108,7 @@ class LinearSolver:
         self.is_constrained = problem.ranks.any(~problem.lifted)
         self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
         intact = held and held.ksp == ksp and held.complement.matrix.stateGet() == held.version
-        self.held = held if intact else None
+        self.held = held if intact and native.has_operators(ksp.getPC()) else None
         self._lags, self._earlier = effort.Lags(snes, ksp), 0
         """The back-solves of this solve with other matrices than the one that is held."""
 
