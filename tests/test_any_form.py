@@ -85,7 +85,7 @@ def test_granular_layer_has_bagnolds_profile():
     mu = (0.38 + 0.26 / (0.279 * sqrt(P / 2500) / (rate * grain) + 1)) * P / rate
     weight = 1500 * 9.81 * as_vector([sin(slope), -cos(slope)])
     F = (2 * mu * inner(eps(u), grad(v)) - p * div(v) - q * div(u) - dot(weight, v)) * dx(degree=4)
-    beside_newton(F, z, DirichletBC(z.function_space().sub(0), 0, 3))
+    assert solves(make_solver(F, z, DirichletBC(z.function_space().sub(0), 0, 3))) <= 6
     inertial = 0.279 * (tan(slope) - 0.38) / (0.64 - tan(slope))
     mean = 0.4 * inertial / grain * sqrt(0.6 * 9.81 * cos(slope)) * height**1.5
     assert assemble(u[0] * dx) / height**2 == pytest.approx(mean, rel=1e-4)
@@ -214,7 +214,8 @@ def test_lumped_rule_is_lifted_at_its_own_points(quadrilateral):
     u, v, bc = scalar(UnitSquareMesh(8, 8, quadrilateral=quadrilateral), degree=1 + quadrilateral)
     lumped = dx(scheme=lobatto_rule()) if quadrilateral else dx(scheme="KMV", degree=1)
     F = (inner(grad(u), grad(v)) - 10 * v) * dx + 30 * (u * u + 1e-4) ** -0.4 * u * v * lumped
-    assert methods(beside_newton(F, u, bc)) == {"secant"}
+    plainly = {"form_compiler_parameters": {"mode": "vanilla"}}  # as Firedrake 2026.4 needs it
+    assert methods(beside_newton(F, u, bc, problem=plainly)) == {"secant"}
 
 
 def test_update_function_may_move_the_iterate():

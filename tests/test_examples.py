@@ -1,7 +1,6 @@
 """The examples, the demo and every snippet of the manual run."""
 
 import re
-import runpy
 import shutil
 import sys
 
@@ -25,11 +24,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
-def test_example(name, capfd):
+def test_example(name):
     path, (expected, most) = ROOT / f"examples/{name}.py", EXAMPLES[name]
     assert "import petsc_auxflow" not in path.read_text()
-    assert runpy.run_path(str(path))["result"] == pytest.approx(expected, rel=1e-5)
-    counts = re.findall(r"CONVERGED_\w+ iterations (\d+)", capfd.readouterr().out)
+    output = python("-c", f"import runpy; print(runpy.run_path('{path}')['result'])").stdout
+    assert float(output.split()[-1]) == pytest.approx(expected, rel=1e-5)
+    counts = re.findall(r"CONVERGED_\w+ iterations (\d+)", output)
     assert counts and max(map(int, counts)) <= most
 
 

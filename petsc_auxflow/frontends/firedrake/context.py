@@ -27,6 +27,7 @@ from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
 
+_CALLBACKS = [f"_{a}_{b}_callback" for a in ("pre", "post") for b in ("function", "jacobian")]
 _HINTS = ("auxflow_invariant", "auxflow_viscosity")
 DEFAULT_KSP_RTOL = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
 
@@ -42,8 +43,7 @@ class UserContext:
         dirichlet = all(isinstance(bc, firedrake.DirichletBC) for bc in self.problem.bcs)
         self.has_plain_rows = dirichlet and context._post_function_callback is None
         """Whether the form and Dirichlet values are all there is to the residual."""
-        hooks = (f"_{a}_{b}_callback" for a in ("pre", "post") for b in ("function", "jacobian"))
-        self.has_callbacks = any(getattr(context, name) is not None for name in hooks)
+        self.has_callbacks = any(getattr(context, name) is not None for name in _CALLBACKS)
         self._called_at: Array | None = None
         self._skew: frozenset[Any] = frozenset()
         self.hints = {key: self.appctx[key] for key in _HINTS if key in self.appctx}
@@ -152,7 +152,7 @@ def _twin(context: Any, problem: Any, appctx: Any, **matrix_types: str) -> Any:
     if "mat_type" in matrix_types:
         matrix_types.setdefault("pmat_type", matrix_types["mat_type"])
     twin = context.reconstruct(problem=problem, appctx=appctx, **matrix_types)
-    for name in ("_nullspace", "_nullspace_T", "_near_nullspace"):
+    for name in ("_nullspace", "_nullspace_T", "_near_nullspace", *_CALLBACKS):
         setattr(twin, name, getattr(context, name))
     return twin
 

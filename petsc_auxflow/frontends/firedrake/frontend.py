@@ -8,6 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 
 from ...forms.describe import describe, laws_of
@@ -52,8 +53,11 @@ class FiredrakeFrontEnd:
             if user.has_plain_rows and not nonlinear
             else Traits(weak=lifting.traits.weak)
         )
+        residual = lifting.residual
+        if get_level(lifting.mesh)[0] is not None:  # Firedrake 2026.4 coarsens u only within a form
+            residual = ufl.replace(residual, {lifting.u: user.u})
         forms = Forms(
-            sum(extras, lifting.residual),
+            sum(extras, residual),
             sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
             lifting.preconditioner(binding.translate(user.problem.Jp)),
         )

@@ -38,7 +38,7 @@ class Lifting:
 
     def __init__(self, structure: Structure, form: Any, u: Expr, parameters: Any) -> None:
         self.structure, self.u, self._parameters = structure, u, parameters
-        (self.test,) = form.arguments()
+        (self.test,), self.mesh = form.arguments(), form.ufl_domains()[0]
         self.du = firedrake.Function(u.function_space(), name="du")
         self.floors = {of_gradient: firedrake.Constant(AT_REST) for of_gradient in (True, False)}
         self.warm, self.weak = firedrake.Constant(1.0), firedrake.Constant(1.0)

@@ -5,6 +5,7 @@ from typing import Any
 import finat.ufl
 import firedrake
 import numpy as np
+import ufl
 from finat.element_factory import as_fiat_cell
 from finat.quadrature import make_quadrature
 from firedrake.formmanipulation import split_form
@@ -82,7 +83,7 @@ def point_space(integral: Any, rule: dict[str, Any]) -> Any:
         return firedrake.FunctionSpace(mesh, "DG", 0)
     if kind == "cell" and (cell.cellname == "hexahedron" or hasattr(scheme, "factors")):
         # There is no Quadrature element for these, but there are nodes at the same points.
-        element = _nodal_element(cell, _lines(integral, degree, scheme))
+        element = _nodal_element(cell, _line(degree, scheme))
     elif kind in ("cell", "exterior_facet"):
         family = "Quadrature" if kind == "cell" else "Boundary Quadrature"
         element = finat.ufl.FiniteElement(family, cell, degree, quad_scheme=scheme)
@@ -98,20 +99,20 @@ def point_space(integral: Any, rule: dict[str, Any]) -> Any:
     return firedrake.FunctionSpace(mesh, element)
 
 
-def _lines(integral: Any, degree: Any, scheme: Any) -> list[Any]:
-    """Return the points of a product rule along each axis."""
+def _line(degree: int, scheme: Any) -> Any:
+    """Return the points of a product rule along its first axis."""
     if isinstance(scheme, str):
-        scheme = make_quadrature(as_fiat_cell(integral.ufl_domain().ufl_cell()), degree, scheme)
-    if not hasattr(scheme, "factors"):
-        return [scheme.point_set.points]
-    return [line for factor in scheme.factors for line in _lines(integral, degree, factor)]
+        scheme = make_quadrature(as_fiat_cell(ufl.interval), degree, scheme)
+    while hasattr(scheme, "factors"):
+        scheme = scheme.factors[0]
+    return scheme.point_set.points
 
 
-def _nodal_element(cell: Any, lines: list[Any]) -> Any:
+def _nodal_element(cell: Any, line: Any) -> Any:
     """Return the element whose nodes are a Gauss or a Gauss-Lobatto product rule's points."""
-    lumped = np.isclose(lines[0], 0).any()
+    lumped = np.isclose(line, 0).any()
     variant = "gll" if lumped else "spectral"
-    return finat.ufl.FiniteElement("DQ", cell, len(lines[0]) - 1, variant=variant)
+    return finat.ufl.FiniteElement("DQ", cell, len(line) - 1, variant=variant)
 
 
 def _is_macro(space: Any) -> bool:
