@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -52,8 +53,9 @@ class AuxFlowTS(Plugin):
                 self._scheme.flow.problem.show(self._last.x)
         self._x.copy(ts.getSolution())
 
-    def formSNESFunction(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec, ts: PETSc.TS) -> None:
-        """Evaluate the steady residual."""
+    def formSNESFunction(self, *given: Any) -> None:
+        """Evaluate the steady residual. petsc4py 3.25 passes its four arguments as one."""
+        _, x, f, ts = given[0] if len(given) == 1 else given
         with as_vec(x, 0.0) as rest:
             ts.computeIFunction(ts.getTime(), x, rest, f)
 

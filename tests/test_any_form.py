@@ -80,12 +80,14 @@ def test_radau_stages_are_lifted_whole(tmp_path):
 
 def test_granular_layer_has_bagnolds_profile():
     height, grain, slope = 0.02, 1e-3, np.radians(25)
-    z, u, p, v, q = stokes(PeriodicSquareMesh(3, 24, height, direction="x", quadrilateral=True))
+    mesh = PeriodicSquareMesh(3, 24, height, direction="x", quadrilateral=True)
+    z, u, p, v, q = stokes(mesh)
     rate, P = sqrt(2 * inner(eps(u), eps(u)) + 1e-6), max_value(p, 1e-3)
     mu = (0.38 + 0.26 / (0.279 * sqrt(P / 2500) / (rate * grain) + 1)) * P / rate
     weight = 1500 * 9.81 * as_vector([sin(slope), -cos(slope)])
     F = (2 * mu * inner(eps(u), grad(v)) - p * div(v) - q * div(u) - dot(weight, v)) * dx(degree=4)
-    assert solves(make_solver(F, z, DirichletBC(z.function_space().sub(0), 0, 3))) <= 6
+    bed = min(mesh.topology.exterior_facets.unique_markers)  # its number depends on the release
+    beside_newton(F, z, DirichletBC(z.function_space().sub(0), 0, int(bed)))
     inertial = 0.279 * (tan(slope) - 0.38) / (0.64 - tan(slope))
     mean = 0.4 * inertial / grain * sqrt(0.6 * 9.81 * cos(slope)) * height**1.5
     assert assemble(u[0] * dx) / height**2 == pytest.approx(mean, rel=1e-4)

@@ -101,7 +101,7 @@ def test_linear_tolerance_is_chosen_unless_it_is_set():
         before = ksp.getTolerances()
         ksp.setMonitor(lambda ksp, *_, seen=seen: seen.add(ksp.getTolerances()[0]))
         solver.solve()
-        assert seen == {1e-9} if given else len(seen) > 2 and max(seen) > 1e-2
+        assert seen == {1e-9} if given else len(seen) > 2 and max(seen) > 5e-3
         assert ksp.getTolerances() == before
 
 

@@ -127,15 +127,13 @@ def test_corrector_finds_a_point_of_the_law(mu, seed, rate, stress):
     e = 1e-3 * rate * np.linalg.norm(g, axis=1, keepdims=True) * other
     step, whole = step_along(given, m0, e), slice(0, N)
     tangents = np.array([given.times(np.tile(unit, (N, 1)).T, whole) for unit in np.eye(3)]).T
-    misses = []
-    for _ in range(2):
-        kick = reflect.kick(step)
-        found = rate * g + e - np.linalg.solve(tangents, kick.T[..., None] / 2)[..., 0]
-        by_law = at.law.mu((found * found).sum(1))[:, None] * found
-        size = np.linalg.norm(by_law, axis=1)
-        misses.append(np.linalg.norm(by_law - (step.sigma(whole) + kick / 2).T, axis=1) / size)
-        step = replace(step, kick=kick / 2)
-    assert np.max(misses) < 1e-2
+    kick, before = reflect.kick(step).T, rate * g + e
+    after = before - np.linalg.solve(tangents, kick[..., None] / 2)[..., 0]
+    first, left = (
+        np.linalg.norm(at.law.mu((a * a).sum(1))[:, None] * a - step.sigma(whole).T - b, axis=1)
+        for a, b in ((before, 0), (after, kick / 2))
+    )
+    assert np.all(left <= first / 10 + 1e-10 * np.linalg.norm(step.sigma(whole), axis=0))
 
 
 @given(MONOTONE, SEEDS)

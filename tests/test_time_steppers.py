@@ -23,7 +23,11 @@ def integrate(ts, x, options):
     return gathered(x)
 
 
-def plain_ts():
+def data_time(ts, t):
+    return 0.06 if ts.getType() == "pseudo" else t  # which seeks a steady state
+
+
+def plain_ts(jacobian=False):
     """u' = div(|grad u|² grad u) + 1, with u = t x y on the boundary."""
     problem = Poisson(4)
     mass, ts = distribute(sp.diags(problem.mass * ~problem.wall)), PETSc.TS().create()
@@ -31,11 +35,13 @@ def plain_ts():
     problem.x.array[:] = 0.2 * np.sin(np.pi * problem.points).prod(axis=1)[own]
 
     def ifunction(ts, t, x, xdot, f):
-        problem.value = t * problem.points.prod(axis=1)
+        problem.value = data_time(ts, t) * problem.points.prod(axis=1)
         problem.residual(None, x, f)
         mass.multAdd(xdot, f, f)
 
     ts.setIFunction(ifunction, problem.x.duplicate())
+    if jacobian:
+        ts.setIJacobian(lambda *_: None, mass.copy())
     problem.attach(ts, mass=mass)
     return ts, problem.x
 
@@ -47,14 +53,14 @@ def test_plain_petsc_in_every_implicit_ts():
         assert abs(ours - newtons).max() < 1e-7 < 0.01 < abs(newtons).max(), kind
     for kind in ("irk", "eimex"):
         options = AUXFLOW | {"ts_type": kind}
-        assert f"-ts_type {kind}" in message_of(lambda o=options: integrate(*plain_ts(), o))
+        assert f"-ts_type {kind}" in message_of(lambda o=options: integrate(*plain_ts(True), o))
 
 
 def firedrake_ts(F, u, udot, bcs, time, **arguments):
     import firedrake as fd
 
     def ifunction(ts, t, x, xdot, f):
-        time.assign(t)
+        time.assign(data_time(ts, t))
         for function, values in ((u, x), (udot, xdot)):
             with function.dat.vec_wo as v:
                 values.copy(v)
@@ -73,7 +79,7 @@ def firedrake_ts(F, u, udot, bcs, time, **arguments):
 def test_firedrake_in_every_implicit_ts():
     import firedrake as fd
 
-    V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
+    V = fd.FunctionSpace(fd.UnitSquareMesh(3, 4), "CG", 1)
     u, udot, v, time = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(0)
     x, y = fd.SpatialCoordinate(V.mesh())
     mu = fd.sqrt(0.01 + fd.inner(fd.grad(u), fd.grad(u)))

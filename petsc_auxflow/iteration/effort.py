@@ -14,7 +14,7 @@ _DEFAULT_RTOL = 1e-5
 """PETSc's."""
 _ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
-_LOOSEST, _LOOSEST_CONSTRAINED = 0.05, 1e-3
+_LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
 """Looser solves cost more steps than they save iterations. A pressure's error hardly shows."""
 FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""

@@ -61,12 +61,12 @@ class FiredrakeFrontEnd:
             sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
             lifting.preconditioner(binding.translate(user.problem.Jp)),
         )
-        appctx = LiftedAppctx(
+        self.appctx = LiftedAppctx(
             user.appctx,
             lambda value: lifting.safe_at_rest(binding.translate(user.restricted(value))),
             {"auxflow_lifting": lifting},
         )
-        self.context = LiftedContext(user, forms, appctx, binding.refresh)
+        self.context = LiftedContext(user, forms, self.appctx, binding.refresh)
         for site in lifting.sites:
             if not site.on_cells:
                 self.context.inject_with(site.space.ufl_element(), inject_mean)

@@ -48,6 +48,7 @@ class FiredrakeProblem(Callbacks):
 
     def posed(self, guess: Array) -> tuple[Problem, State]:
         """Return the problem and its guess. One sample gives that, the signs and the extents."""
+        self._front.appctx.copy()  # guards its expressions, before any form needs the floors
         samples = self._sample(guess, None)
         self._orient(samples)
         self._versions = self._user.data_versions()
