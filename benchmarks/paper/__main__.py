@@ -21,7 +21,6 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="the coarsest meshes, and 6 rings")
     parser.add_argument("--rings", type=int, default=26, help="of the disk's mesh (26: 4056 cells)")
     parser.add_argument("--newton-levels", type=int, default=3, help="mesh levels to run Newton on")
-    parser.add_argument("--pseudo-levels", type=int, default=3, help="and pseudo")
     parser.add_argument("--stored", action="store_true", help="report what is stored; run nothing")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     parser.add_argument("--docs", action="store_true", help="update docs/paper.md")
@@ -38,7 +37,7 @@ def main() -> None:
     runs = [(key, partial(measured_rate, *key)) for key in report.rate_runs(rings)]
     if not arguments.quick and rings != report.PAPERS_RINGS:
         runs += [(key, partial(measured_rate, *key)) for key in report.FULL_DISK]
-    most = {"secant": levels, "pseudo": arguments.pseudo_levels, "newton": arguments.newton_levels}
+    most = {"secant": levels, "pseudo": levels, "newton": arguments.newton_levels}
     for level in range(levels):
         for method in (method for method in most if level < most[method]):
             for column in (column for columns in ITERATION_TABLES.values() for column in columns):

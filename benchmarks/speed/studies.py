@@ -33,10 +33,12 @@ def loops(results: Results) -> str:
     for label, rebuilt in (("kept solver", False), ("rebuilt form", True)):
         runs = obtain(results, "warm_loop", n=24, steps=60, rebuilt=rebuilt)
         ours = runs.pop("AuxFlow")
-        name, best = min(runs.items(), key=lambda item: item[1]["seconds"])
-        cells = (f"{run['seconds']:.2f} s ({counts(run)})" for run in (ours, best))
-        rows.append([label, *cells, name, f"{ours['seconds'] / best['seconds']:.2f}"])
-    return table(["60 steps", "AuxFlow", "best Newton", "which is", "ratio"], rows)
+        lagged = runs.pop("Newton, lagged")
+        plain = min(runs.values(), key=lambda run: run["seconds"])
+        cells = (f"{run['seconds']:.1f} s ({counts(run)})" for run in (ours, plain, lagged))
+        ratios = (f"{ours['seconds'] / run['seconds']:.2f}" for run in (plain, lagged))
+        rows.append([label, *cells, ", ".join(ratios)])
+    return table(["60 steps", "AuxFlow", "Newton", "Newton, lagged", "ratios"], rows)
 
 
 def memory(results: Results) -> str:
@@ -90,11 +92,10 @@ def paper_configuration(results: Results) -> str:
     problem = power("l_shape", 352, 4, 2e-6)
     race = compiled(results, "against_paper", ["AuxFlow"], first_step=4, **problem)
     ours, theirs = race["AuxFlow"], race["paper"]
-    measured = f"{theirs['seconds'] / ours['seconds']:.1f}× ({theirs['solves']})"
-    reported = 13 * theirs["seconds"] / theirs["solves"] / ours["seconds"]
+    cells = (f"{run['seconds']:.1f} s ({counts(run)})" for run in (ours, theirs))
     return table(
-        ["AuxFlow with GAMG", "the paper's configuration", "the same, at the paper's count of 13"],
-        [[f"{ours['seconds']:.1f} s ({counts(ours)})", measured, f"{reported:.1f}×"]],
+        ["AuxFlow with GAMG", "the paper's configuration", "ratio"],
+        [[*cells, f"{theirs['seconds'] / ours['seconds']:.1f}"]],
     )
 
 
