@@ -51,9 +51,8 @@ def test_plain_petsc_in_every_implicit_ts():
     for kind in KINDS:
         ours, newtons = (integrate(*plain_ts(), {"ts_type": kind} | o) for o in (AUXFLOW, NEWTON))
         assert abs(ours - newtons).max() < 1e-7 < 0.01 < abs(newtons).max(), kind
-    for kind in ("irk", "eimex"):
-        options = AUXFLOW | {"ts_type": kind}
-        assert f"-ts_type {kind}" in message_of(lambda o=options: integrate(*plain_ts(True), o))
+    options = AUXFLOW | {"ts_type": "irk"}
+    assert "-ts_type irk" in message_of(lambda: integrate(*plain_ts(True), options))
 
 
 def firedrake_ts(F, u, udot, bcs, time, **arguments):

@@ -15,10 +15,6 @@ from ..numerics import Array, Mask
 from ..numerics.points import Ranks
 from ..runtime import as_vec
 
-_REFUSED = {
-    "irk": "solves for all its stages at once; use dirk, or Irksome",
-    "eimex": "gives its SNES a residual that must be linearised, and not solved; use arkimex",
-}
 _NUDGE, _NUDGE_FROM_ZERO = 1e-12, 1e-100
 """Moves x off rest by more than its round-off, and by less than any tolerance."""
 _CALLBACKS = {"I2Function": 3, "IFunction": 2, "RHSFunction": 1}
@@ -50,8 +46,11 @@ class Stage:
     def of(cls, snes: PETSc.SNES, x: PETSc.Vec) -> "Stage":
         """Find it by what a TS hands to its callbacks."""
         plain, kind = cls.plain(snes, x), native.type_of_ts(snes)
-        if kind in _REFUSED:
-            raise AuxFlowError(f"AuxFlow cannot serve -ts_type {kind}, which {_REFUSED[kind]}.")
+        if kind == "irk":
+            raise AuxFlowError(
+                "AuxFlow cannot serve -ts_type irk, which solves for all its stages at once; "
+                "use dirk, or Irksome."
+            )
         if kind in (None, "python"):
             return plain
         start, ranks = plain.start, Ranks(x.comm.tompi4py())
