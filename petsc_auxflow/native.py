@@ -60,13 +60,14 @@ def lags(snes: PETSc.SNES) -> tuple[int, int]:
 @contextmanager
 def without_lags(snes: PETSc.SNES) -> Iterator[None]:
     """Make a SNES assemble whenever it is asked to."""
-    setters, given = ("SNESSetLagJacobian", "SNESSetLagPreconditioner"), lags(snes)
-    for setter in setters:
+    setters = "SNESSetLagJacobian", "SNESSetLagPreconditioner"
+    lagging = {setter: lag for setter, lag in zip(setters, lags(snes), strict=True) if lag != 1}
+    for setter in lagging:
         call(setter, snes, Int(1))
     try:
         yield
     finally:
-        for setter, lag in zip(setters, given, strict=True):
+        for setter, lag in lagging.items():
             call(setter, snes, Int(lag))
 
 

@@ -12,8 +12,9 @@ from .errors import AuxFlowError, Diverged
 from .frontends import front_end_for
 from .frontends.protocol import FrontEnd, Problem
 from .iteration.diagnostics import Record, law_fault, record
+from .iteration.effort import Held
 from .iteration.flow import Flow
-from .iteration.linear import Held, LinearSolver, Tally
+from .iteration.linear import LinearSolver, Tally
 from .iteration.schemes import check_settings
 from .iteration.state import Iterate
 from .numerics import Array
@@ -77,7 +78,7 @@ class Plugin:
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
         self._release_ksp()
-        self._front_end, self._iterate, self._held, self._tally = None, None, None, Tally()
+        self._front_end, self._iterate, self._tally = None, None, Tally()
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""

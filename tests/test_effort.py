@@ -10,6 +10,7 @@ from solvers import *
 from petsc_auxflow import laws, preset
 from petsc_auxflow.driver.cases import CASES
 from petsc_auxflow.frontends.firedrake import analysis
+from petsc_auxflow.iteration import effort
 
 CORRECTORS = "snes_auxflow_correctors"
 
@@ -32,6 +33,15 @@ def test_correctors_save_matrices(case, law, n):
     )
     assert chosen.matrices <= one.matrices <= 0.8 * none.matrices
     assert none.back_solves <= 2 and one.matrices - 1 <= one.back_solves <= one.matrices + 1
+    assert distance(found, expected) < 1e-6
+
+
+def test_dear_factorisation_gets_more_correctors(monkeypatch):
+    model = CASES["cavity"].model(n=10)
+    cheap, expected = run(model, preset("mumps"))
+    monkeypatch.setattr(effort, "worth_of_factor", lambda pc: 25.0)
+    dear, found = run(model, preset("mumps"))
+    assert dear.matrices < cheap.matrices and dear.back_solves > cheap.back_solves
     assert distance(found, expected) < 1e-6
 
 

@@ -1,15 +1,14 @@
 """Call the Functions of a form as the running program does."""
 
-import inspect
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import ufl
 
+from ..callers import user_frames
 from .scalarise import Expr
 
-_LIBRARIES = ("petsc_auxflow", "firedrake", "pyadjoint", "ufl", "petsctools", "contextlib")
 _AUTOMATIC = re.compile(r"function_\d+|w_\{?\d+\}?")
 
 
@@ -32,10 +31,8 @@ def names_of(functions: list[Expr], unknown: Expr) -> dict[Expr, str]:
 
 def _variables() -> Iterator[tuple[str, Any]]:
     """Yield the UFL expressions that the user's frames hold, innermost first."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
-            attributes = getattr(frame.f_locals.get("self"), "__dict__", {})
-            for name, value in (*frame.f_locals.items(), *attributes.items()):
-                if isinstance(value, ufl.classes.Expr) and name.strip("_"):
-                    yield name, value
+    for frame in user_frames():
+        attributes = getattr(frame.f_locals.get("self"), "__dict__", {})
+        for name, value in (*frame.f_locals.items(), *attributes.items()):
+            if isinstance(value, ufl.classes.Expr) and name.strip("_"):
+                yield name, value

@@ -21,8 +21,9 @@ from .state import NO_STEP, Iterate, Step, Strain
 
 _SEARCH_TOLERANCE = 0.1
 """The end of the correctors is kept if the energy's slope there has fallen to this share."""
-_SLOW = 1 / 2
-"""Once a corrector leaves more than this share of the error, a new matrix does better."""
+_SLOW, _CHEAP = 1 / 2, 4
+"""A matrix does better than correctors that each leave more than the first share of the error, if
+it costs no more than the second number of them. A dearer one has to beat as many as it costs."""
 _FEWEST = 3
 """Far from the solution correctors are slow, but the first few still mend the flux."""
 _NEAR, _FAST, _KRYLOV_RTOL = 0.02, 0.05, 0.1
@@ -96,10 +97,11 @@ class Correctors:
         self.are_off = not (linear.is_exact or contraction <= _FAST)
         if not (linear.is_exact and fnorm > goal):
             return True
-        if not contraction <= _SLOW:
-            return number >= _FEWEST
         assert linear.held is not None
-        left = 2 * (worth := linear.held.worth) - number
+        worth = linear.held.worth
+        if not contraction <= _SLOW ** min(1, _CHEAP / worth):
+            return number >= _FEWEST
+        left = 2 * worth - number
         return number >= worth and not (left > 0 and fnorm * contraction**left <= goal)
 
     def _size(self, d: Array, residual: Array) -> np.float64:

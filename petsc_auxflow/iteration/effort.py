@@ -3,11 +3,13 @@
 Every choice is made from counts and norms, never from a clock, so runs repeat and ranks agree.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
 from .. import native
-from ..frontends.protocol import Linearisation
+from ..frontends.protocol import Complement, Linearisation
 from ..numerics import Array
 
 _DEFAULT_RTOL = 1e-5
@@ -24,6 +26,24 @@ _FILL = 60
 """A factorisation costs one corrector for each so many entries in a row of its factor."""
 _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
+
+
+class Held(NamedTuple):
+    """The matrix that the KSP was last set up for."""
+
+    ksp: PETSc.KSP
+    linearisation: Linearisation
+    complement: Complement
+    version: int
+    """The matrix's state, which any later assembly changes."""
+    basis: Array
+    """The m for which the preconditioner was set up."""
+    rate: float
+    """The iterations that a decade took."""
+    worth: float
+    """The number of correctors that cost as much as a new factorisation."""
+    costs: tuple[int, ...] = ()
+    """The back-solves of each nonlinear solve that has ended with this matrix."""
 
 
 def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:
@@ -62,14 +82,26 @@ def still_pays(worth: float, costs: tuple[int, ...]) -> bool:
     return bool(costs) and costs[-1] <= (worth + sum(costs)) / len(costs)
 
 
-def is_close(linearisation: Linearisation, m: Array) -> bool:
+def prepare_preconditioner(
+    pc: PETSc.PC, linearisation: Linearisation, old: Held | None, lagged: bool
+) -> Array:
+    """Keep the preconditioner if it suits or is lagged, and return the m that it is for."""
+    levels = pc.getType() == "gamg" and pc.getMGLevels() > 1
+    keep = old and (lagged or (levels and _is_close(linearisation, old.basis)))
+    pc.setReusePreconditioner(bool(keep))
+    if keep and levels:
+        _renew_finest_smoother(pc)
+    return old.basis if old and keep else linearisation.m
+
+
+def _is_close(linearisation: Linearisation, m: Array) -> bool:
     """Tell whether multigrid levels that were made for the viscosity m still serve."""
     square = np.square(np.log(linearisation.m / m))
     drift = linearisation.at.points.means(square * square)
     return bool(drift.size and np.all(drift < _DRIFT**4))
 
 
-def renew_finest_smoother(pc: PETSc.PC) -> None:
+def _renew_finest_smoother(pc: PETSc.PC) -> None:
     """Make it fit the new matrix, which keeps a cycle with old coarse levels positive definite."""
     finest = pc.getMGSmoother(pc.getMGLevels() - 1).getPC()
     finest.setReusePreconditioner(False)

@@ -15,6 +15,7 @@ from ..numerics import Array
 from ..runtime import as_vec, event
 from ..schur import PCSchur
 from . import breakdown, effort
+from .effort import Held
 from .state import Step, Strain
 
 _CANCELLATION = 1e-10
@@ -46,24 +47,6 @@ class Correction(NamedTuple):
     """S d + residual"""
     direct: bool
     """Whether a factorisation gave it, so that what is unsolved has no solution."""
-
-
-class Held(NamedTuple):
-    """The matrix that the KSP was last set up for."""
-
-    ksp: PETSc.KSP
-    linearisation: Linearisation
-    complement: Complement
-    version: int
-    """The matrix's state, which any later assembly changes."""
-    basis: Array
-    """The m for which the preconditioner was set up."""
-    rate: float
-    """The iterations that a decade took."""
-    worth: float
-    """The number of correctors that cost as much as a new factorisation."""
-    costs: tuple[int, ...] = ()
-    """The back-solves of each nonlinear solve that has ended with this matrix."""
 
 
 @dataclass(frozen=True)
@@ -203,16 +186,11 @@ class LinearSolver:
             return replace(step, stiffness=self._other_stiffness(complement, step))
 
     def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
-        """Keep the preconditioner if it suits or is lagged, and return the m that it is for."""
+        """Return the m that the preconditioner will be for."""
         pc, lagged = self._ksp.getPC(), self._lags.keeps_preconditioner(old is not None)
         if not self._problem.can_lag:  # the SNES has assembled, and has seen to its own lags
             return linearisation.m
-        levels = pc.getType() == "gamg" and pc.getMGLevels() > 1
-        keep = old and (lagged or (levels and effort.is_close(linearisation, old.basis)))
-        pc.setReusePreconditioner(bool(keep))
-        if keep and levels:
-            effort.renew_finest_smoother(pc)
-        return old.basis if old and keep else linearisation.m
+        return effort.prepare_preconditioner(pc, linearisation, old, lagged)
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:

@@ -1,7 +1,6 @@
 """Switch Firedrake's nonlinear solvers to AuxFlow as they come to solve, and time them."""
 
 import functools
-import inspect
 import time
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import firedrake
 from petsc4py import PETSc
 
+from ..callers import user_frames
 from ..composition import has_bounds
 from ..errors import AuxFlowError
 from ..frontends.firedrake.analysis import analyse
@@ -18,7 +18,6 @@ from ..options import Settings
 from ..snes import AuxFlow
 from .ledger import Entry, Ledger
 
-_LIBRARIES = ("firedrake", "pyadjoint", "petsc_auxflow", "contextlib", "decorator")
 _COMPOSED = ("fas", "python", "composite", "nasm", "aspin", "patch", "newtonal")
 """These have solvers of their own inside, or another aim, and no one linear solver to keep."""
 
@@ -97,7 +96,5 @@ def _obstacle(solver: Any, bounded: bool) -> str:
 
 def _caller() -> str:
     """Return the file and line, outside Firedrake, that led here."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame = frame.f_back
+    frame = next(user_frames(), None)
     return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}" if frame else ""
