@@ -9,7 +9,7 @@ demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
 
 test:
-	@$(WITH) "pytest xdist hypothesis matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 $(ARGS)
+	@$(WITH) "pytest xdist hypothesis gmsh matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 $(ARGS)
 
 lint:
 	@$(WITH) "ruff mypy" sh -c "python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy"
@@ -28,4 +28,4 @@ robustness:
 
 # A shell in which Firedrake and this package can be imported.
 shell:
-	@$(WITH) "matplotlib vtkmodules" bash
+	@$(WITH) "gmsh matplotlib vtkmodules" bash

@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+CONVERGED, CRASHED, BAD_INPUT, DIVERGED = 0, 1, 2, 3
+"""The exit statuses of the command."""
+
 
 class AuxFlowError(ValueError):
     """Bad input. It is raised on every rank, and its message names the cause."""

@@ -41,6 +41,17 @@ def python(*words, **arguments):
     return run(sys.executable, *words, **arguments)
 
 
+def auxflow(*words, **arguments):
+    return python("-m", "petsc_auxflow", *words, **arguments)
+
+
+def patched_auxflow(code, *words, **arguments):
+    """Run the command after some code that brings about a fault. PETSc must not see the words."""
+    hide, show = "words = sys.argv[1:]; del sys.argv[1:]", "sys.argv += words"
+    program = f"import sys; {hide}; import firedrake; {code}; {show}; import petsc_auxflow.__main__"
+    return python("-c", program, *words, **arguments)
+
+
 def on_ranks(*counts, prelude=""):
     """Run a test, which takes no arguments, on every rank of new processes."""
 

@@ -1,40 +1,22 @@
 """The auxflow command, run as users run it."""
 
-import csv
-import json
-import shutil
-import signal
-import subprocess
-import sys
-import time
-
 import numpy as np
 import pytest
-from processes import ENVIRONMENT, ROOT, message_of, python
+from meshes import BATCH, field
+from processes import auxflow, message_of, patched_auxflow, python
 
 from petsc_auxflow.driver.arguments import read_arguments
+from petsc_auxflow.driver.cases import CASES
+from petsc_auxflow.driver.choices import CASE_SUMMARIES, Choices, Command, Conditions
+from petsc_auxflow.driver.expressions import Formula
+from petsc_auxflow.driver.gmsh import read_mesh
+from petsc_auxflow.driver.job import Job
+from petsc_auxflow.driver.rheology import PUBLISHED
 from petsc_auxflow.driver.store import read_record
 from petsc_auxflow.driver.sweepfile import Sweep
+from petsc_auxflow.tables import rows
 
-BATCH = ROOT / "examples/batch"
 OWN = {"mesh": str(BATCH / "obstacle.msh"), "law": "power", "law_p": "3", "dirichlet_wall": "0"}
-
-
-def auxflow(*words, **arguments):
-    return python("-m", "petsc_auxflow", *words, **arguments)
-
-
-def field(folder, name):
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
-
-    reader = vtkXMLPUnstructuredGridReader()
-    reader.SetFileName(str(folder / "solution/solution_0.pvtu"))
-    reader.Update()
-    grid = reader.GetOutput()
-    return vtk_to_numpy(grid.GetPoints().GetData()), vtk_to_numpy(
-        grid.GetPointData().GetArray(name)
-    )
 
 
 def test_own_mesh_on_two_ranks_has_the_exact_solution(tmp_path):
@@ -64,7 +46,8 @@ def test_own_mesh_on_two_ranks_has_the_exact_solution(tmp_path):
         and record["options"]["pc_type"] == "gamg"
     )
     assert {"petsc", "firedrake", "petsc-auxflow"} <= set(record["versions"])
-    assert (tmp_path / "convergence.png").stat().st_size > 1000
+    assert np.allclose(field(tmp_path, "stress")[1], [50, 25, 0], rtol=1e-3)
+    assert all((tmp_path / f"{n}.png").stat().st_size > 1000 for n in ("convergence", "solution"))
 
     refused = auxflow(*words, status=2, ranks=2)
     assert (
@@ -100,13 +83,32 @@ def test_stokes_example(tmp_path):
         ({"degre": "2"}, "Did you mean -degree?"),
         ({"snes_auxflow_scheme": "sudo"}, "pseudo"),
         ({"case": "disk"}, "either"),
+        ({"load": "(-1)^0.5*x"}, "not a finite real number"),
+        ({"load": "x" + "*x" * 500}, "nested more than 100 deep"),
+        ({"load": "(" * 900 + "x" + ")" * 900}, "not a valid expression"),
+        ({"load": "x+" * 9000 + "x"}, "longer than 2000"),
+        ({"refine": "12"}, "cells; the limit"),
+        ({"law_p": "3 - x"}, "p must be finite and greater than 1"),
+        ({"law_n": "2"}, "-law_p or -law_n, not both"),
+        ({"presure_inlet": "1"}, "Did you mean -pressure_<tag>?"),
+        ({"pressure_inlet": "1"}, "needs -equation stokes"),
+        ({"slip_3": ""}, "both decide one boundary"),
+        ({"friction_inlet": "-1"}, "cannot be negative"),
+        ({"friction_exponent": "2"}, "needs a -friction_<tag>"),
+        ({"region_wall_law_p": "2"}, "is a group of curves"),
+        ({"region_fluid_law": "glen"}, "needs -region_fluid_law_a or"),
+        ({"axisymmetric": "z"}, "needs a plane mesh along z"),
     ],
 )
 def test_bad_input_is_refused_in_one_line(changes, expected):
-    from petsc_auxflow.driver.job import Job
-
     message = message_of(lambda: Job.of(OWN | changes))
     assert expected in message and "\n" not in message
+
+
+def test_huge_case_and_endless_file_are_refused():
+    assert "the limit" in message_of(lambda: Job.of({"case": "cube", "refine": "12"}))
+    assert "larger than" in message_of(lambda: read_arguments(["-options_file", "/dev/zero"]))
+    assert "not a Gmsh mesh" in message_of(lambda: Job.of(OWN | {"mesh": "/dev/zero"}))
 
 
 def test_broken_meshes_and_folders(tmp_path):
@@ -126,8 +128,6 @@ def test_broken_meshes_and_folders(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_files_as_people_save_them(encoding, tmp_path):
-    from petsc_auxflow.driver.gmsh import inspect_mesh
-
     def saved(name, change):
         text = change((BATCH / name).read_text()).replace("\n", "\r\n")
         (tmp_path / name).write_bytes(text.encode(encoding))
@@ -139,52 +139,45 @@ def test_files_as_people_save_them(encoding, tmp_path):
     )
     sweep = saved("exponents.toml", lambda text: "# für\n" + text.replace("law_p", "LAW_P"))
     assert Sweep.read(sweep) == Sweep.read(BATCH / "exponents.toml")
-    assert inspect_mesh(saved("obstacle.msh", str)) == inspect_mesh(BATCH / "obstacle.msh")
-
-
-def test_huge_sweep_is_refused_at_once(tmp_path):
-    (tmp_path / "big.toml").write_text(
-        "".join(f"{name} = {[*range(1, 101)]}\n" for name in "abcde")
+    assert (
+        read_mesh(saved("obstacle.msh", str)).summary == read_mesh(BATCH / "obstacle.msh").summary
     )
-    assert "10,000,000,000 runs" in auxflow("-sweep", "big.toml", status=2, cwd=tmp_path).stderr
 
 
-def test_sweep_records_divergence_and_resumes_after_a_kill(tmp_path):
-    (tmp_path / "s.toml").write_text(
-        'case = "l_shape"\nn = 40\nlaw_p = [1.5, 3, 4, 8, 20]\nsnes.max_it = [2, 50]\n'
-    )
-    command = [sys.executable, "-m", "petsc_auxflow", "-sweep", "s.toml"]
-    with subprocess.Popen(
-        command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.DEVNULL
-    ) as process:
-        while process.poll() is None and len(list(tmp_path.glob("output/runs/*.json"))) < 2:
-            time.sleep(0.01)
-        process.send_signal(signal.SIGKILL)
-    done = {path: path.stat().st_mtime_ns for path in tmp_path.glob("output/runs/*.json")}
-    assert 2 <= len(done) < 10
-    result = auxflow("-sweep", "s.toml", "-ranks_per_run", 2, cwd=tmp_path, ranks=4, status=3)
-    assert "10/10 runs" in result.stderr and result.stdout.count("DIVERGED_MAX_IT") == 5
-    assert done == {path: path.stat().st_mtime_ns for path in done}
-    with open(tmp_path / "output/results.csv") as file:
-        rows = list(csv.DictReader(file))
-    assert [row["status"] for row in rows] == 5 * ["diverged", "converged"]
-    assert {
-        json.loads((tmp_path / "output" / row["record"]).read_text())["ranks"] for row in rows
-    } == {1, 2}
+def test_help_is_complete_and_starts_no_library():
+    program = "import sys; from petsc_auxflow.driver.main import main; main(); print(*sys.modules)"
+    output = python("-c", program, "-help").stdout
+    tables = (Choices, Command, Conditions)
+    names = [f"-{row.name}" for table in tables for row in rows(table)]
+    assert all(word in output for word in (*names, *CASES, *PUBLISHED["cross"], "exit status"))
+    assert not {"petsc4py", "mpi4py", "firedrake", "scipy"} & set(output.split())
+    assert set(CASE_SUMMARIES) == set(CASES)
+    assert auxflow("-h", ranks=2).stdout.count("exit status") == 1
 
 
-def test_results_of_format_1_still_open(tmp_path):
-    shutil.copytree(ROOT / "tests/format_1", tmp_path, dirs_exist_ok=True)
-    assert " 123 " in auxflow("-sweep", "sweep.toml", "-output", ".", cwd=tmp_path).stdout
-    (stored,) = tmp_path.glob("runs/*.json")
-    stored.write_text('{"format_version": 99}')
-    assert "format version 99" in message_of(lambda: read_record(stored))
+@pytest.mark.parametrize("value", ["-y, x", "-x", "-pi", "-1e-3", "-sin(x)", "-x*y", "-x-y"])
+def test_value_may_begin_with_a_minus(value, tmp_path):
+    (tmp_path / "a").write_text(f'-load "{value}" -slip_top -snes_monitor')
+    expected = {"load": value, "slip_top": "", "snes_monitor": ""}
+    assert read_arguments(["-load", value, "-slip_top", "-snes_monitor"]) == expected
+    assert read_arguments(["-options_file", str(tmp_path / "a")]) == expected
 
 
-def test_help():
-    output = auxflow("-help").stdout
-    assert all(
-        word in output
-        for word in ("-dirichlet_<tag>", "l_shape", "herschel_bulkley", "exit status")
-    )
-    assert len(output.splitlines()) < 100
+def test_long_series_is_no_deep_expression():
+    text = "x" + "".join(f"{'+-'[n % 2]}{n}*y" for n in range(1, 300))
+    assert Formula.parse(text, "xy", 0, "load").at(np.array([[1.0, 2.0]])) == [1 - 2 * 150]
+
+
+def test_error_on_one_rank_ends_all(tmp_path):
+    (tmp_path / "solution/solution_0_1.vtu").mkdir(parents=True)  # rank 1's piece
+    code = "from petsc_auxflow.driver import output; output._clear = id"
+    words = "-case", "square", "-n", 4, "-output", tmp_path, "-overwrite"
+    stderr = patched_auxflow(code, *words, ranks=2, status=2).stderr
+    assert "solution_0_1.vtu: Is a directory" in stderr and "Traceback" not in stderr
+
+
+def test_full_disk_is_named_before_the_solve(tmp_path):
+    limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (1000, 1000))"
+    words = "-case", "square", "-snes_monitor", "-output", tmp_path
+    result = patched_auxflow(limit, *words, status=2)
+    assert "Cannot write" in result.stderr.splitlines()[-1] and not result.stdout

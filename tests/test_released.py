@@ -212,7 +212,8 @@ def test_stored_sweep_resumes(name, tmp_path):
         after = list(csv.DictReader(file))
     assert len(after) == len(before) == len(list(tmp_path.glob(f"{name}/runs/*.json")))
     for old, new in zip(before[:-1], after, strict=False):
-        assert old.items() <= new.items()
+        assert old.items() <= new.items() and list(new)[: len(old)] == list(old)
+        assert new["max_speed"] == "" and float(after[-1]["max_speed"]) > 0
         path = f"{name}/{old['record']}"
         assert (tmp_path / path).read_bytes() == (STORED / path).read_bytes()
     assert (after[-1]["record"], after[-1]["status"]) == (before[-1]["record"], "converged")

@@ -8,6 +8,7 @@ import firedrake as fd
 
 from .. import laws
 from ..errors import AuxFlowError
+from ..laws.functions import is_ufl
 from . import meshes
 from .model import Model
 
@@ -16,8 +17,9 @@ from .model import Model
 class Case:
     """A mesh of n cells to a unit length, data, and the defaults that the paper uses."""
 
-    summary: str
     mesh: Callable[[int, Any], Any]
+    cells: tuple[int, int]
+    """Their number is the first times n to the second."""
     data: Callable[[Model], None]
     law: laws.Law
     n: int
@@ -39,10 +41,11 @@ class Case:
 
 
 def symbolic(law: laws.Law) -> laws.Law:
-    """Make a law's parameters Constants, so that other values need no new kernels."""
+    """Make a law's numbers Constants, so that other values need no new kernels."""
     if isinstance(law, laws.Custom):
         raise AuxFlowError("The built-in cases take the named laws only.")
-    return type(law)(**{k: fd.Constant(v) for k, v in vars(law).items() if not k.startswith("_")})
+    values = {k: v for k, v in vars(law).items() if not k.startswith("_")}
+    return type(law)(**{k: v if is_ufl(v) else fd.Constant(v) for k, v in values.items()})
 
 
 def _unit_load(model: Model) -> None:
@@ -97,18 +100,15 @@ def _quadrilaterals(n: int, comm: Any) -> Any:
 
 
 _POWER, _MUD = laws.PowerLaw(4), laws.Bingham(nu=1, sigma=2, eps=1e-3)
+_CHANNEL, _ICE = laws.Bingham(nu=1, sigma=0.3, eps=1e-4), laws.Glen(3.17e-24, 3, 1e-15)
 CASES = {
-    "l_shape": Case("unit load on the L-shape", meshes.l_shape, _unit_load, _POWER, 88),
-    "square": Case("unit load on a square", _square, _unit_load, laws.OptimalDesign(0.0084), 64),
-    "cube": Case("unit load on a cube", _cube, _unit_load, _POWER, 32),
-    "bump": Case("polynomial solution on Q2", _quadrilaterals, _bump, _POWER, 32, 2),
-    "disk": Case("Stokes vortex on P3-P2", meshes.disk, _vortex, _POWER, 26, 3, True),
-    "channel": Case(
-        "Bingham channel", _square, _channel, laws.Bingham(nu=1, sigma=0.3, eps=1e-4), 64, 2, True
-    ),
-    "cavity": Case("lid-driven Bingham cavity", _square, _cavity, _MUD, 64, 2, True),
-    "cavity_3d": Case("the same in a cube", _cube, _cavity, _MUD, 8, 2, True),
-    "glacier": Case(
-        "3D ice in SI units", _valley, _glacier, laws.Glen(3.17e-24, 3, 1e-15), 4, 2, True
-    ),
+    "l_shape": Case(meshes.l_shape, (6, 2), _unit_load, _POWER, 88),
+    "square": Case(_square, (2, 2), _unit_load, laws.OptimalDesign(0.0084), 64),
+    "cube": Case(_cube, (6, 3), _unit_load, _POWER, 32),
+    "bump": Case(_quadrilaterals, (1, 2), _bump, _POWER, 32, 2),
+    "disk": Case(meshes.disk, (6, 2), _vortex, _POWER, 26, 3, True),
+    "channel": Case(_square, (2, 2), _channel, _CHANNEL, 64, 2, True),
+    "cavity": Case(_square, (2, 2), _cavity, _MUD, 64, 2, True),
+    "cavity_3d": Case(_cube, (6, 3), _cavity, _MUD, 8, 2, True),
+    "glacier": Case(_valley, (48, 3), _glacier, _ICE, 4, 2, True),
 }

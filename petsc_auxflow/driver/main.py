@@ -5,49 +5,72 @@ import os
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
-from ..errors import AuxFlowError
+from ..errors import BAD_INPUT, CONVERGED, CRASHED, DIVERGED, AuxFlowError
 from ..trial.script import run_script
 from .arguments import petsc_words, read_arguments
 from .sweepfile import Sweep
+from .usage import help_text
 
-CONVERGED, CRASHED, BAD_INPUT, DIVERGED = 0, 1, 2, 3
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+"""Where launchers put a process's rank. Starting MPI to ask would take too long for -help."""
 
 
 def main() -> int:
     """Run the command, and return its exit status."""
+    words = sys.argv[1:] or ["-help"]
+    if words[0] != "run" and {"-h", "-help", "--help"} & {word.lower() for word in words}:
+        if next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0":
+            print(help_text())
+        return CONVERGED
     if importlib.util.find_spec("firedrake") is None:
         print("auxflow: Firedrake is not installed in this environment.", file=sys.stderr)
         return BAD_INPUT
-    if sys.argv[1:2] == ["run"]:
-        return run_script(sys.argv[2:])
+    if words[0] == "run":
+        return run_script(words[1:])
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     from mpi4py import MPI
 
-    from .parallel import on_first_rank
-
+    failing = MPI.COMM_WORLD.Dup()
     try:
-        options = on_first_rank(lambda: read_arguments(sys.argv[1:] or ["-help"]))
-        name = None if "help" in options else options.get("sweep")
-        sweep = on_first_rank(lambda: Sweep.read(Path(name).expanduser())) if name else None
-        # PETSc reads the command line itself, so it must see the decoded options files.
-        sys.argv[1:] = petsc_words(options)
-        import firedrake  # noqa: F401
-
-        from .command import execute
-
-        statuses = execute(options, sweep)
-    except AuxFlowError as error:
-        if MPI.COMM_WORLD.rank == 0:
-            print(f"auxflow: {error}", file=sys.stderr, flush=True)
-        MPI.COMM_WORLD.Barrier()  # mpiexec kills the others when one rank exits
-        return BAD_INPUT
-    except Exception:
-        traceback.print_exc()
-        if MPI.COMM_WORLD.size > 1:
-            MPI.COMM_WORLD.Abort(CRASHED)  # the others may be waiting for this rank
-        return CRASHED
-    sys.stdout.flush()
+        statuses = _execute(words)
+        sys.stdout.flush()
+    except Exception as error:
+        return _fail(error, failing)
     MPI.COMM_WORLD.Barrier()
     return BAD_INPUT if "error" in statuses else DIVERGED if "diverged" in statuses else CONVERGED
+
+
+def _execute(words: list[str]) -> list[str]:
+    from .parallel import on_first_rank
+
+    options = on_first_rank(lambda: read_arguments(words))
+    name = None if "help" in options else options.get("sweep")
+    sweep = on_first_rank(lambda: Sweep.read(Path(name).expanduser())) if name else None
+    # PETSc reads the command line itself, so it must see the decoded options files.
+    sys.argv[1:] = petsc_words(options)
+    import firedrake  # noqa: F401
+
+    from .command import execute
+
+    return execute(options, sweep)
+
+
+def _fail(error: Exception, comm: Any) -> int:
+    """Print an error once. If other ranks do not have it, they may be waiting: end them."""
+    from .parallel import all_arrive, cause_of, is_petscs, one_line
+
+    cause = cause_of(error)
+    expected = isinstance(cause, AuxFlowError | OSError | MemoryError) or is_petscs(cause)
+    status, together = BAD_INPUT if expected else CRASHED, all_arrive(comm)
+    if comm.rank == 0 or not together:
+        if expected:
+            print(f"auxflow: {one_line(error)}", file=sys.stderr, flush=True)
+        else:
+            traceback.print_exc()
+    if not together:
+        comm.Abort(status)
+    comm.Barrier()  # mpiexec kills the others when one rank exits
+    return status

@@ -1,22 +1,35 @@
 """A generalised Newtonian problem in Firedrake: scalar, or Stokes with Taylor-Hood elements."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 
 from ..laws import Law
 
 
+class Region(NamedTuple):
+    """A law, and the measure of the cells that it holds in."""
+
+    law: Law
+    dx: Any
+
+
 class Model:
     """-div(mu(|Du|²) Du) + grad p = f, where D is the gradient or, for Stokes, its symmetric part.
 
-    `load` and `bcs` start empty, for a case to fill in.
+    `load` and `bcs` start empty, for a case to fill in. With `radial`, that coordinate is the
+    distance from an axis of symmetry.
     """
 
-    def __init__(self, mesh: Any, law: Law, degree: int, *, stokes: bool) -> None:
-        self.mesh, self.law, self.stokes = mesh, law, stokes
+    def __init__(
+        self, mesh: Any, law: Law, degree: int, *, stokes: bool, radial: int | None = None
+    ) -> None:
+        self.mesh, self.law, self.stokes, self.radial = mesh, law, stokes, radial
+        self.degree, self.order = degree, mesh.ufl_coordinate_element().embedded_subdegree
+        self.weight = 1 if radial is None else 2 * fd.pi * fd.SpatialCoordinate(mesh)[radial]
         self.dx = fd.dx(domain=mesh, degree=2 * degree)
+        self.ds = fd.ds(domain=mesh, degree=2 * degree + 1)
         if stokes:
             self.space = fd.VectorFunctionSpace(mesh, "CG", degree)
             pressures = fd.FunctionSpace(mesh, "CG", degree - 1)
@@ -28,9 +41,11 @@ class Model:
             self.space = fd.FunctionSpace(mesh, "CG", degree)
             self.solution = self.u = fd.Function(self.space, name="u")
             self.v = fd.TestFunction(self.space)
-            if degree == 1 and mesh.ufl_cell().is_simplex:
+            if degree == self.order == 1 and mesh.ufl_cell().is_simplex and radial is None:
                 self.dx = fd.dx(domain=mesh, degree=1)
+        self.regions = [Region(law, self.dx)]
         self.load: Any = 0
+        self.boundary_terms: Any = 0
         self.bcs: list[Any] = []
         self.enclosed = False
         """Whether the velocity is given on the whole boundary, so that p is free by a constant."""
@@ -38,27 +53,67 @@ class Model:
 
     def strain(self, u: Any) -> Any:
         """Return Du."""
-        return fd.sym(fd.grad(u)) if self.stokes else fd.grad(u)
+        if not self.stokes:
+            return fd.grad(u)
+        e = fd.sym(fd.grad(u))
+        if self.radial is None:
+            return e
+        hoop = u[self.radial] / fd.SpatialCoordinate(self.mesh)[self.radial]
+        return fd.as_tensor([[e[0, 0], e[0, 1], 0], [e[1, 0], e[1, 1], 0], [0, 0, hoop]])
+
+    def divergence(self, u: Any) -> Any:
+        """Return div u."""
+        return fd.div(u) if self.radial is None else fd.tr(self.strain(u))
 
     def invariant(self, u: Any) -> Any:
         """Return |Du|²."""
         return fd.inner(self.strain(u), self.strain(u))
 
+    def viscosity(self, c: Any) -> Any:
+        """Return mu(c) by the law of each cell, for integrals that are not split by region."""
+        mu = self.regions[0].law.mu(c)
+        for region, inside in zip(self.regions[1:], self._indicators, strict=True):
+            mu = fd.conditional(inside > 0, region.law.mu(c), mu)
+        return mu
+
+    @cached_property
+    def _indicators(self) -> list[Any]:
+        return [self.cell_integrals(1, region.dx) for region in self.regions[1:]]
+
+    def cell_integrals(self, integrand: Any, measure: Any) -> Any:
+        """Return a Function with each cell's part of an integral."""
+        shape = fd.as_ufl(integrand).ufl_shape
+        kind = fd.TensorFunctionSpace if len(shape) == 2 else fd.VectorFunctionSpace
+        sizes = {"shape": shape} if len(shape) == 2 else {"dim": shape and shape[0]}
+        space = kind(self.mesh, "DG", 0, **sizes) if shape else fd.FunctionSpace(self.mesh, "DG", 0)
+        parts = fd.assemble(fd.inner(integrand, fd.TestFunction(space)) * measure)
+        result = fd.Function(space)
+        result.dat.data_wo[...] = parts.dat.data_ro
+        return result
+
+    def totals(self, integrands: Any, measure: Any) -> Any:
+        """Return the integrals of the components of a vector."""
+        parts = self.cell_integrals(integrands * self.weight, measure).dat.data_ro
+        return self.mesh.comm.allreduce(parts.sum(0))
+
     def viscous(self, u: Any, mu: Any = None) -> Any:
-        """Return the viscous term at u, with the law's viscosity or with the given one."""
-        mu = self.law.mu(self.invariant(u)) if mu is None else mu
-        return mu * fd.inner(self.strain(u), self.strain(self.v)) * self.dx
+        """Return the viscous term at u, with the laws' viscosities or with the given one."""
+        work = fd.inner(self.strain(u), self.strain(self.v)) * self.weight
+        if mu is not None:
+            return mu * work * self.dx
+        return sum(law.mu(self.invariant(u)) * work * dx for law, dx in self.regions)
 
     def other_terms(self) -> Any:
         """Return the load and the constraint."""
         if not self.stokes:
             return -self.load
-        return -(self.p * fd.div(self.v) + self.q * fd.div(self.u)) * self.dx - self.load
+        constraint = self.p * self.divergence(self.v) + self.q * self.divergence(self.u)
+        return -constraint * self.weight * self.dx - self.load
 
     @cached_property
     def residual(self) -> Any:
         """The whole form."""
-        return self.viscous(self.u) + self.other_terms()
+        return self.viscous(self.u) + self.other_terms() + self.boundary_terms
 
     def fix(self, value: Any, where: Any = "on_boundary") -> None:
         """Give u a value on a part of the boundary."""

@@ -1,9 +1,8 @@
 """Print the manual's page of options: python -m petsc_auxflow.driver.reference"""
 
-import firedrake  # noqa: F401  (must initialise PETSc)
-
-from .. import options
-from .job import Choices, Command
+from ..options import STEM, Settings
+from ..tables import markdown
+from .choices import Choices, Command, Conditions, Region
 
 
 def page() -> str:
@@ -18,15 +17,19 @@ This page is the output of `python -m petsc_auxflow.driver.reference`.
 AuxFlow and AuxFlowTS read these under their own prefix. A misspelt or out-of-range one is an
 error. PETSc's monitors, tolerances, `-snes_max_it` and `-snes_view` work as for any solver.
 
-{options.markdown(options.Settings, options.STEM)}
+{markdown(Settings, STEM)}
 
 ## The auxflow command
 
-Boundary values are `-dirichlet_<tag>`: see [batch runs](batch.md).
+[Batch runs](batch.md) explains tags, expressions and results.
 
-{options.markdown(Choices, "")}
+{markdown(Choices, "")}
 
-{options.markdown(Command, "")}"""
+{markdown(Conditions, "", "_<tag>")}
+
+{markdown(Region, "region_<tag>_")}
+
+{markdown(Command, "")}"""
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 from petsc4py import PETSc
@@ -15,8 +15,19 @@ from .. import __version__
 from ..snes import AuxFlow
 from .job import Job
 from .model import Model
+from .results import measure, viscosity_of
 
 _REASONS = {v: k for k, v in vars(PETSc.SNES.ConvergedReason).items() if "VERGED" in k}
+_READ_ELSEWHERE = ("log_", "options_", "memory_", "malloc_", "mat_type", "sub_mat_", "pmat_type")
+"""PETSc reads these options at exit, or Firedrake from its own copy."""
+
+
+class Run(NamedTuple):
+    """A job that has been solved."""
+
+    record: dict[str, Any]
+    model: Model
+    viscosity: Any
 
 
 def solve(solver: Any) -> dict[str, Any]:
@@ -49,12 +60,17 @@ def plugin_of(solver: Any) -> AuxFlow | None:
     return context if isinstance(context, AuxFlow) else None
 
 
-def run_job(job: Job, comm: Any) -> tuple[dict[str, Any], Model, Any]:
-    """Return the record, the solved model and its solver."""
-    model = job.model(comm)
-    with _overriding(job.parameters):
+def run_job(job: Job, comm: Any) -> Run:
+    """Solve. Only a solution has results."""
+    with _in_force(job.solver_options) as database:
+        model = job.model(comm)
         solver = model.solver(job.parameters)
-        return solve(solver) | provenance(job), model, solver
+        record = solve(solver) | provenance(job)
+        asked = (name for name in job.solver_options if not name.startswith(_READ_ELSEWHERE))
+        record["unused_options"] = [name for name in asked if not database.used(name)]
+    mu = viscosity_of(model, plugin_of(solver))
+    record["results"] = measure(job, model, mu) if record["status"] == "converged" else {}
+    return Run(record, model, mu)
 
 
 def provenance(job: Job) -> dict[str, Any]:
@@ -67,21 +83,24 @@ def provenance(job: Job) -> dict[str, Any]:
     }
     return {
         "options": job.parameters | job.options,
-        "law": repr(job.law),
+        "law": "; ".join(map(str, job.rheologies)),
         "mesh_sha256": job.mesh_file and job.mesh_file.digest,
         "versions": versions,
     }
 
 
 @contextmanager
-def _overriding(parameters: dict[str, str]) -> Iterator[None]:
-    """Let a run's own values beat the command line's, which Firedrake would prefer."""
+def _in_force(options: dict[str, str]) -> Iterator[PETSc.Options]:
+    """Put a run's options into PETSc's database, which notes those that are read."""
     database = PETSc.Options()
-    before = {name: value for name, value in database.getAll().items() if name in parameters}
+    before = {name.lower(): value for name, value in database.getAll().items()}
     try:
-        for name in before:
-            database[name] = parameters[name]
-        yield
+        for name, value in options.items():
+            database[name] = value or None
+        yield database
     finally:
-        for name, value in before.items():
-            database[name] = value
+        for name in options:
+            if name in before:
+                database[name] = before[name]
+            else:
+                del database[name]

@@ -10,13 +10,18 @@ from typing import Any
 from ..errors import AuxFlowError
 
 FORMAT_VERSION = 1
+_PROBE = 2**16
+"""Bytes that a folder must take before a solve starts. An empty file fits on a full disk."""
 
 
 def prepare_folder(folder: Path) -> None:
     """Make a folder, and make sure that it can be written to."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(os.urandom(_PROBE))
+            file.flush()
+            os.fsync(file.fileno())
     except OSError as error:
         raise AuxFlowError(
             f"Cannot write to the output folder {folder}: {error.strerror}."
@@ -26,10 +31,14 @@ def prepare_folder(folder: Path) -> None:
 def write_atomically(path: Path, text: str) -> None:
     """Write a file so that, whenever the process is killed, it is either whole or as it was."""
     partial = path.with_name(f".{path.name}.partial")
-    with partial.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
+    try:
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None
     partial.replace(path)
 
 
@@ -47,7 +56,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
         version = record["format_version"]
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         raise AuxFlowError(
             f"{path} is damaged. Remove it, and that run will be repeated."
         ) from None

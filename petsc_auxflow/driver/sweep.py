@@ -1,7 +1,5 @@
-"""Spread the runs of a sweep over groups of ranks, and tabulate their results."""
+"""Spread the runs of a sweep over groups of ranks, and report their results."""
 
-import csv
-import io
 import sys
 import time
 from pathlib import Path
@@ -10,24 +8,18 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import AuxFlowError
-from ..textfiles import aligned
-from .arguments import Options
-from .job import Command, Job
-from .parallel import on_first_rank
+from ..errors import AuxFlowError, suggestion
+from .choices import Command, Options
+from .identity import had_other_order, record_path
+from .job import Job
+from .output import require_writers, write_output
+from .parallel import Fatal, all_arrive, cause_of, is_full_disk, on_first_rank, one_line
+from .progress import Progress
+from .results import result_names
 from .run import provenance, run_job
-from .store import name_for, prepare_folder, read_record, write_atomically, write_record
+from .store import prepare_folder, read_record, write_record
 from .sweepfile import Sweep
-
-_COLUMNS = (
-    "status",
-    "reason",
-    "iterations",
-    "linear_iterations",
-    "residual",
-    "unknowns",
-    "seconds",
-)
+from .table import COUNTS, plot_table, print_table, write_csv
 
 
 def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
@@ -37,9 +29,10 @@ def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
         raise AuxFlowError(f"-ranks_per_run {size} does not divide the {world.size} ranks.")
     jobs, paths, missing = on_first_rank(lambda: _plan(sweep, options, command))
     group = world.Split(world.rank // size)
-    progress = _Progress(len(jobs), [paths[i] for i in missing])
+    failing, progress = group.Dup(), Progress(len(jobs), [paths[i] for i in missing])
     for index in missing[world.rank // size :: world.size // size]:
-        record = _attempt(jobs[index], group)
+        fields = _fields_of(paths[index]) if command.fields else None
+        record = _attempt(jobs[index], fields, group, failing)
         if group.rank == 0:
             write_record(paths[index], record)
         progress.show()
@@ -48,100 +41,109 @@ def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
         time.sleep(0.2)
         progress.show()
     progress.show()
-    return on_first_rank(lambda: _report(sweep, jobs, paths, command.output))
+    return on_first_rank(lambda: _report(sweep, jobs, paths, command))
 
 
 def _plan(
     sweep: Sweep, options: Options, command: Command
 ) -> tuple[list[Job], list[Path], list[int]]:
-    jobs = [Job.of(run) for run in sweep.runs(options)]
-    prepare_folder(command.output / "runs")
-    paths = [command.output / "runs" / name_for(_identity(job)) for job in jobs]
+    jobs, folder = [Job.of(run) for run in sweep.runs(options)], command.output / "runs"
+    _check_plot(command.plot, sweep, jobs)
+    require_writers(
+        *["matplotlib"] * bool(command.plot or command.fields), *["vtk"] * command.fields
+    )
+    prepare_folder(folder)
+    paths = [record_path(job, sweep.varied, folder, afresh=command.overwrite) for job in jobs]
     first = {path: i for i, path in reversed(list(enumerate(paths)))}
     if command.overwrite:
         for path in first:
             path.unlink(missing_ok=True)
-    return jobs, paths, sorted(i for path, i in first.items() if read_record(path) is None)
+    return jobs, paths, sorted(i for path, i in first.items() if _is_due(path, command))
 
 
-def _identity(job: Job) -> Any:
-    """Return what decides a run's result. Options that only print are left out."""
-    printing = ("monitor", "view", "converged_reason", "options_left")
-    options = {k: v for k, v in job.options.items() if not any(word in k for word in printing)}
-    return options | ({"mesh": job.mesh_file.digest} if job.mesh_file else {})
+def _check_plot(names: tuple[str, ...], sweep: Sweep, jobs: list[Job]) -> None:
+    if names and not sweep.axes:
+        raise AuxFlowError("-plot needs a list in the sweep file.")
+    for name in names:
+        if name not in (known := [*_result_columns(jobs), *COUNTS]):
+            raise AuxFlowError(f"-plot {name}: there is no such result. {suggestion(name, known)}")
 
 
-def _attempt(job: Job, comm: Any) -> dict[str, Any]:
+def _is_due(path: Path, command: Command) -> bool:
+    if (record := read_record(path)) is None:
+        return True
+    kept = "fields" in record and _fields_of(path).exists()
+    return command.fields and record["status"] != "error" and not kept
+
+
+def _fields_of(record: Path) -> Path:
+    return record.parents[1] / "fields" / record.stem
+
+
+def _attempt(job: Job, fields: Path | None, comm: Any, failing: Any) -> dict[str, Any]:
+    """Return a run's record, which is of its error if all its ranks have one."""
     try:
-        record = run_job(job, comm)[0]
-    except (PETSc.Error, AuxFlowError) as error:
-        record = {"status": "error", "reason": one_line(error), **provenance(job)}
+        run = run_job(job, comm)
+        record = run.record
+        if fields:
+            write_output(fields, job, run)
+            record["fields"] = f"fields/{fields.name}"
+    except Exception as error:
+        if isinstance(error, Fatal) or is_full_disk(cause_of(error)) or not all_arrive(failing):
+            raise
+        record = {"status": "error", "reason": one_line(error), **provenance(job), "results": {}}
     PETSc.garbage_cleanup(comm)
     return record
 
 
-def one_line(error: BaseException) -> str:
-    """Return the cause of an error that has passed through PETSc."""
-    while isinstance(error, PETSc.Error) and error.__cause__:
-        error = error.__cause__
-    line = str(error).strip().splitlines()[-1]
-    return line.partition("] ")[2] if isinstance(error, PETSc.Error) and "] " in line else line
+def _result_columns(jobs: list[Job]) -> list[str]:
+    return list(dict.fromkeys(name for job in jobs for name in result_names(job)))
 
 
-class _Progress:
-    """A bar on the first rank, which counts result files and so needs no messages."""
-
-    def __init__(self, total: int, awaited: list[Path]) -> None:
-        self._total, self._awaited, self._shown = total, awaited, -1
-        self.show()
-
-    def show(self) -> None:
-        if MPI.COMM_WORLD.rank:
-            return
-        # Each group works through its runs in order, so only the first few can have appeared.
-        front = 64 * MPI.COMM_WORLD.size
-        while (left := [p for p in self._awaited[:front] if not p.exists()]) != self._awaited[
-            :front
-        ]:
-            self._awaited[:front] = left
-        done = self._total - len(self._awaited)
-        if done != self._shown:
-            self._shown, filled = done, 30 * done // self._total
-            end = "\r" if sys.stderr.isatty() and done < self._total else "\n"
-            print(
-                f"[{'#' * filled:-<30}] {done}/{self._total} runs",
-                end=end,
-                file=sys.stderr,
-                flush=True,
-            )
-
-
-def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], folder: Path) -> list[str]:
-    rows: list[list[Any]] = [[*sweep.axes, *_COLUMNS, "record"]]
-    for job, path in zip(jobs, paths, strict=True):
-        record = read_record(path) or {"status": "error", "reason": "the result file is missing"}
-        record["residual"] = (record.get("residuals") or [None])[-1]
-        values = [job.options[name] for name in sweep.axes]
-        rows.append([*values, *(record.get(name) for name in _COLUMNS), f"runs/{path.name}"])
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    target = _keep_earlier(folder / "results.csv", text.getvalue())
-    write_atomically(target, text.getvalue())
-    cells = [
-        [f"{v:.3g}" if isinstance(v, float) else "-" if v is None else str(v) for v in row[:-1]]
-        for row in rows
+def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], command: Command) -> list[str]:
+    lost: dict[str, Any] = {
+        "status": "error",
+        "reason": "the result file is missing",
+        "results": {},
+    }
+    records, varied = [read_record(path) or lost for path in paths], sweep.varied
+    rows = [
+        record
+        | record.get("results", {})
+        | {"residual": (record.get("residuals") or [None])[-1], "record": f"runs/{path.name}"}
+        | {name: job.options[name] for name in varied}
+        for job, path, record in zip(jobs, paths, records, strict=True)
     ]
-    print("\n".join(aligned(cells)))
-    print(f"Wrote {target}")
-    return [row[len(sweep.axes)] for row in rows[1:]]
+    solver, results = ["status", "reason", *COUNTS], _result_columns(jobs)
+    columns = [*varied, *solver, "record", *results, *["fields"] * command.fields]
+    write_csv(written := command.output / "results.csv", columns, rows)
+    print_table(varied, solver, rows)
+    print_table(varied, results, rows)
+    print(f"Wrote {written}")
+    if command.plot:
+        axes = [list(axis[0]) for axis in sweep.axes]
+        plot_table(written := command.output / "results.png", command.plot, axes, rows)
+        print(f"Wrote {written}")
+    for warning in _warnings(jobs, records):
+        print(f"Warning: {warning}", file=sys.stderr)
+    return [record["status"] for record in records]
 
 
-def _keep_earlier(path: Path, text: str) -> Path:
-    """Move aside a table that differs from the new one."""
-    if path.exists() and path.read_bytes() != text.encode():
-        number = 1
-        while (backup := path.with_suffix(f".{number}.csv")).exists():
-            number += 1
-        path.rename(backup)
-        print(f"The earlier table is now {backup}")
-    return path
+def _warnings(jobs: list[Job], records: list[dict[str, Any]]) -> list[str]:
+    pairs = list(zip(jobs, records, strict=True))
+    judged = [(job, r["unused_options"]) for job, r in pairs if "unused_options" in r]
+    names = dict.fromkeys(name for _, unused in judged for name in unused)
+    warnings = [
+        f"the option -{name} was not used."
+        for name in names
+        if all(name in unused or name not in job.solver_options for job, unused in judged)
+        if any(name in job.options for job in jobs)
+    ]
+    if old := sum("results" not in record for record in records):
+        swapped = any(had_other_order(record, job) for job, record in pairs)
+        warnings.append(
+            f"an earlier release stored {old} of these runs, with no results"
+            + ", and let a listed boundary value win at every corner" * swapped
+            + ". -overwrite repeats them."
+        )
+    return warnings

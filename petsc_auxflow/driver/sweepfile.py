@@ -3,68 +3,100 @@
 import itertools
 import math
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..errors import AuxFlowError
 from ..textfiles import read_text, refuse_undecoded
-from .arguments import COMMAND, Options
+from .choices import COMMAND, Options
 
 MOST_RUNS = 100_000
 _SECTIONS = ("options", "sweep")  # optional headings; they add nothing to the names under them
+_PAIRED, _OUTPUT = "paired", ("plot", "fields")
+
+Entry = tuple[str, Any, object]
+"""A name, its value, and what all the lists that go in step with it share."""
 
 
 @dataclass(frozen=True)
 class Sweep:
     """The options that all runs share, and those that vary."""
 
-    fixed: Options
-    axes: dict[str, list[str]]
+    options: Options = field(default_factory=dict)
+    """All, in the file's order. Those that vary have their first value."""
+    axes: list[list[Options]] = field(default_factory=list)
+    """The values of each list, or of each set of paired lists."""
+    output: Options = field(default_factory=dict)
+    """The options of the command that a file may hold."""
 
     @classmethod
     def read(cls, path: Path) -> "Sweep":
         """Parse a file, and refuse it if it asks for too many runs."""
-        try:
-            document = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
-            raise AuxFlowError(f"{path} is not valid TOML: {error}.") from None
-        sweep = cls({}, {})
-        for name, value in _flatten(document, ""):
+        sweep, lists = cls(), dict[object, dict[str, list[str]]]()
+        for name, value, step in _entries(path):
             refuse_undecoded(name, str(path))
-            if name in sweep.fixed or name in sweep.axes:
+            if name in sweep.options or name in sweep.output:
                 raise AuxFlowError(f"{path}: {name} is given twice.")
-            if name in (*COMMAND, "options_file"):
+            if name in (*COMMAND, "options_file") and name not in _OUTPUT:
                 raise AuxFlowError(f"{path}: -{name} belongs on the command line.")
-            if not isinstance(value, list):
-                sweep.fixed[name] = _text(value, name, path)
-            elif value:
-                sweep.axes[name] = list(dict.fromkeys(_text(v, name, path) for v in value))
-            else:
+            if value == []:
                 raise AuxFlowError(f"{path}: the list of {name} is empty.")
-        if not sweep.fixed and not sweep.axes:
+            texts = [_text(v, name, path) for v in (value if isinstance(value, list) else [value])]
+            if name in _OUTPUT:
+                sweep.output[name] = ",".join(texts)
+                continue
+            sweep.options[name] = texts[0]
+            if isinstance(value, list):
+                lists.setdefault(step or name, {})[name] = texts
+        for paired in lists.values():
+            if len(set(map(len, paired.values()))) > 1:
+                sizes = ", ".join(f"{name} has {len(texts)}" for name, texts in paired.items())
+                raise AuxFlowError(f"{path}: paired lists must be equally long, but {sizes}.")
+            rows = dict.fromkeys(zip(*paired.values(), strict=True))
+            sweep.axes.append([dict(zip(paired, row, strict=True)) for row in rows])
+        if not sweep.options:
             raise AuxFlowError(f"{path} lists no options.")
-        if (runs := math.prod(map(len, sweep.axes.values()))) > MOST_RUNS:
-            raise AuxFlowError(f"{path} asks for {runs:,} runs; the limit is {MOST_RUNS:,}.")
+        if (runs := math.prod(map(len, sweep.axes))) > MOST_RUNS:
+            count = f"{runs:,}" if runs < MOST_RUNS**4 else "countless"
+            raise AuxFlowError(f"{path} asks for {count} runs; the limit is {MOST_RUNS:,}.")
         return sweep
 
+    @property
+    def varied(self) -> list[str]:
+        """The names of the lists."""
+        return [name for axis in self.axes for name in axis[0]]
+
     def runs(self, command_line: Options) -> list[Options]:
-        """Return the options of each run. The command line overrides the fixed ones."""
+        """Return the options of each run, in the order that an options file would give them."""
         return [
-            self.fixed | command_line | dict(zip(self.axes, values, strict=True))
-            for values in itertools.product(*self.axes.values())
+            self.options | command_line | {k: v for part in values for k, v in part.items()}
+            for values in itertools.product(*self.axes)
         ]
 
 
-def _flatten(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
-    pairs = []
+def _entries(path: Path) -> list[Entry]:
+    text = read_text(path)
+    try:
+        return _flatten(tomllib.loads(text), "", None)
+    except RecursionError:
+        raise AuxFlowError(f"{path} is nested too deeply.") from None
+    except ValueError as error:
+        raise AuxFlowError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _flatten(table: dict[str, Any], prefix: str, step: object) -> list[Entry]:
+    entries = []
     for key, value in table.items():
         name = prefix + key.strip().lstrip("-").lower()
-        if isinstance(value, dict):
-            pairs += _flatten(value, "" if name in _SECTIONS else f"{name}_")
+        tables = value if isinstance(value, list) else [value]
+        if name == _PAIRED and tables and all(isinstance(part, dict) for part in tables):
+            entries += [entry for part in tables for entry in _flatten(part, "", object())]
+        elif isinstance(value, dict):
+            entries += _flatten(value, "" if name in _SECTIONS else f"{name}_", step)
         else:
-            pairs.append((name, value))
-    return pairs
+            entries.append((name, value, step))
+    return entries
 
 
 def _text(value: Any, name: str, path: Path) -> str:

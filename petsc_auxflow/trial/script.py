@@ -7,13 +7,14 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+from ..errors import BAD_INPUT
+
 USAGE = """\
 Usage: auxflow run [-unchanged] script.py [arguments]
 
 Runs a Firedrake script with AuxFlow on every nonlinear solver in which it finds a viscosity, and
 with their own linear solvers. At the end it prints what each solver did, and the options that
 make the switch permanent. -unchanged leaves the solvers as they are, for comparison."""
-BAD_INPUT = 2
 
 
 def run_script(words: list[str]) -> int:

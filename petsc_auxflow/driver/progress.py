@@ -1,0 +1,34 @@
+"""The progress bar of a sweep."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+
+class Progress:
+    """A bar on the first rank, which counts result files and so needs no messages."""
+
+    def __init__(self, total: int, awaited: list[Path]) -> None:
+        self._total, self._awaited, self._shown = total, awaited, -1
+        self.show()
+
+    def show(self) -> None:
+        if MPI.COMM_WORLD.rank:
+            return
+        # Each group works through its runs in order, so only the first few can have appeared.
+        front = 64 * MPI.COMM_WORLD.size
+        while (left := [p for p in self._awaited[:front] if not p.exists()]) != self._awaited[
+            :front
+        ]:
+            self._awaited[:front] = left
+        done = self._total - len(self._awaited)
+        if done != self._shown:
+            self._shown, filled = done, 30 * done // self._total
+            end = "\r" if sys.stderr.isatty() and done < self._total else "\n"
+            print(
+                f"[{'#' * filled:-<30}] {done}/{self._total} runs",
+                end=end,
+                file=sys.stderr,
+                flush=True,
+            )
