@@ -1,15 +1,18 @@
-# Every target sets up what it needs: see scripts/with-stack.
+# Every target sets up what it needs: see scripts/with-stack and scripts/with-dolfinx.
 # FIREDRAKE=2026.4 selects the previous release series, with its PETSc 3.25.
 export FIREDRAKE
 WITH := scripts/with-stack --modules
 
-.PHONY: demo test lint paper paper-quick speed robustness shell
+.PHONY: demo test test-dolfinx lint paper paper-quick speed speed-dolfinx robustness shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
 
 test:
 	@$(WITH) "pytest xdist hypothesis gmsh matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 $(ARGS)
+
+test-dolfinx:
+	@scripts/with-dolfinx python3 -m pytest -n 2 tests/fenicsx $(ARGS)
 
 lint:
 	@$(WITH) "ruff mypy" sh -c "python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy"
@@ -22,6 +25,9 @@ paper-quick:
 
 speed:
 	@$(WITH) matplotlib python3 -m benchmarks.speed $(ARGS)
+
+speed-dolfinx:
+	@scripts/with-dolfinx python3 -m benchmarks.fenicsx $(ARGS)
 
 robustness:
 	@$(WITH) "" python3 -m benchmarks.robustness $(ARGS)

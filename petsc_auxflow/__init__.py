@@ -8,6 +8,7 @@ package neither initialises PETSc nor imports Firedrake.
 """
 
 import importlib
+import sys
 from typing import Any
 
 __version__ = "0.1.0"
@@ -30,4 +31,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(".laws", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    home = _HOMES[name]
+    if "dolfinx" in sys.modules and "firedrake" not in sys.modules:
+        home = home.replace("firedrake", "dolfinx")
+    return getattr(importlib.import_module(f".{home}", __name__), name)

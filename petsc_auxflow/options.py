@@ -55,14 +55,14 @@ class Settings:
         None,
         flag,
         "bool",
-        "Use Newton's method where no viscosity is found. By default, a Firedrake form does and "
+        "Use Newton's method where no viscosity is found. By default, a form does and "
         "says so once, and a plain SNES with nothing attached is an error.",
     )
     balance: bool = option(
         False,
         flag,
         "bool",
-        "Under Firedrake, scale the constraint's rows in the linear solves to the size of the "
+        "With a form, scale the constraint's rows in the linear solves to the size of the "
         "viscous ones, so that a Krylov method sees both in any units. PCViscousMass follows.",
     )
     law: str | None = option(

@@ -14,7 +14,11 @@ from . import native
 from .errors import AuxFlowError
 from .numerics import Array
 
-SUPPORTED = {"PETSc": ((3, 25), (3, 26)), "Firedrake": ((2026, 4), (2026, 10))}
+SUPPORTED = {
+    "PETSc": ((3, 25), (3, 26)),
+    "Firedrake": ((2026, 4), (2026, 10)),
+    "DOLFINx": ((0, 11), (0, 11)),
+}
 """The oldest and the newest release series that the package is tested with."""
 
 _SAID: set[str] = set()
@@ -24,7 +28,7 @@ NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")
 
 
 def check_version(name: str, version: tuple[int, ...]) -> None:
-    """Refuse an older release of PETSc or Firedrake, and warn of a newer one."""
+    """Refuse an older release of a library, and warn of a newer one."""
     found, oldest, newest = (".".join(map(str, v)) for v in (version, *SUPPORTED[name]))
     if version[:2] < SUPPORTED[name][0]:
         raise AuxFlowError(f"petsc-auxflow needs {name} {oldest}, but this is {name} {found}.")

@@ -58,8 +58,10 @@ class AuxFlow(Plugin):
                 self._explain(snes.comm, failure, self._last)
                 self._accept(flow.problem, scheme.best(self._last, failure), x)
                 snes.setFunctionNorm(self._last.fnorm)
-            finally:
-                _show(snes, flow, self._last)
+            except BaseException:
+                flow.problem.abandon(self._last.x)
+                raise
+            _show(snes, flow, self._last)
             flow.problem.finish(self._last.x)
             self._note_forms(snes.getKSP())
 

@@ -1,7 +1,10 @@
 import os
 import sys
+from importlib.util import find_spec
 
 from hypothesis import settings
+
+collect_ignore = [] if find_spec("dolfinx") else ["fenicsx"]  # `make test-dolfinx` runs those
 
 del sys.argv[1:]  # PETSc would take pytest's options for its own
 for library in ("OMP", "OPENBLAS"):

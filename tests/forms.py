@@ -1,16 +1,20 @@
-"""Forms in the styles of real codes. Each function returns a residual, its unknown and its bcs."""
+"""Forms in the styles of real codes. Each function returns a residual, its unknown and its bcs.
+
+They run under Firedrake and under DOLFINx, in the spelling of `library`.
+"""
 
 import numpy as np
-from firedrake import *
+from library import *
 
 CATALOGUE = {}
 
 
-def form(most, lifted=1):
+def form(most, lifted=1, firedrake_only=False):
     """Register a form, with the most solves that it may take and its number of lifted terms."""
 
     def register(function):
-        CATALOGUE[function.__name__] = (function, most, lifted)
+        if IS_FIREDRAKE or not firedrake_only:
+            CATALOGUE[function.__name__] = (function, most, lifted)
         return function
 
     return register
@@ -27,14 +31,14 @@ def p_laplace(u, v, p):
 
 def stokes(mesh=None):
     mesh = mesh or UnitSquareMesh(12, 12)
-    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    W = MixedFunctionSpace([VectorFunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "CG", 1)])
     w = Function(W)
     return (w, *split(w), *TestFunctions(W))
 
 
 def lid(w):
     """Drive a cavity by its lid, and leave its floor free so that the pressure is unique."""
-    V, x = w.function_space().sub(0), SpatialCoordinate(w.function_space().mesh().unique())[0]
+    V, x = space_of(w).sub(0), SpatialCoordinate(mesh_of(w))[0]
     return [DirichletBC(V, 0, (1, 2)), DirichletBC(V, as_vector([4 * x * (1 - x), 0]), 4)]
 
 
@@ -123,8 +127,8 @@ def thins_then_thickens():
 @form(14)
 def minimal_surface():
     u, v, _ = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    bc = DirichletBC(u.function_space(), 2 * sin(2 * pi * (x + y)), "on_boundary")
+    x, y = SpatialCoordinate(mesh_of(u))
+    bc = DirichletBC(space_of(u), 2 * sin(2 * pi * (x + y)), "on_boundary")
     return inner(grad(u), grad(v)) / sqrt(1 + inner(grad(u), grad(u))) * dx, u, bc
 
 
@@ -137,57 +141,59 @@ def capillary_surface_near_its_limit_load():
 @form(30)
 def steep_law_driven_by_boundary_values():
     u, v, _ = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    bc = DirichletBC(u.function_space(), 3 * (x * x - y * y), "on_boundary")
+    x, y = SpatialCoordinate(mesh_of(u))
+    bc = DirichletBC(space_of(u), 3 * (x * x - y * y), "on_boundary")
     return p_laplace(u, v, 30) * dx, u, bc
 
 
 @form(24)
 def steep_law_with_boundary_values_and_load():
     u, v, _ = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    bc = DirichletBC(u.function_space(), 0.3 * x * y, "on_boundary")
+    x, y = SpatialCoordinate(mesh_of(u))
+    bc = DirichletBC(space_of(u), 0.3 * x * y, "on_boundary")
     return (p_laplace(u, v, 100) - v) * dx, u, bc
 
 
 @form(14)
 def constant_boundary_value():
     u, v, _ = scalar()
-    return (p_laplace(u, v, 10) - v) * dx, u, DirichletBC(u.function_space(), 273, "on_boundary")
+    return (p_laplace(u, v, 10) - v) * dx, u, DirichletBC(space_of(u), 273, "on_boundary")
 
 
 @form(14)
 def thinning_with_a_heavy_load_and_boundary_values():
     u, v, _ = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
+    x, y = SpatialCoordinate(mesh_of(u))
     return (
         (p_laplace(u, v, 1.3) - 100 * v) * dx,
         u,
-        DirichletBC(u.function_space(), x, "on_boundary"),
+        DirichletBC(space_of(u), x, "on_boundary"),
     )
 
 
 @form(14)
 def neumann_load():
     u, v, _ = scalar()
-    return p_laplace(u, v, 12) * dx - 5 * v * ds(2), u, DirichletBC(u.function_space(), 0, (1, 3))
+    return p_laplace(u, v, 12) * dx - 5 * v * ds(2), u, DirichletBC(space_of(u), 0, (1, 3))
 
 
 @form(25)
 def spreading_from_compact_support():
     u, v, _ = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    old = Function(u).interpolate(max_value(0.1 - (x - 0.5) ** 2 - (y - 0.5) ** 2, 0))
-    u.assign(old)
+    x, y = SpatialCoordinate(mesh_of(u))
+    old = interpolate_into(
+        Function(space_of(u)), max_value(0.1 - (x - 0.5) ** 2 - (y - 0.5) ** 2, 0)
+    )
+    interpolate_into(u, old)
     return ((u - old) / 0.1 * v + p_laplace(u, v, 5)) * dx, u, None
 
 
 @form(14)
 def anisotropic_invariant():
     u, v, bc = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    space = TensorFunctionSpace(u.function_space().mesh(), "CG", 1)
-    K = Function(space).interpolate(as_matrix([[2 + x, y], [y, 1]]))
+    x, y = SpatialCoordinate(mesh_of(u))
+    space = TensorFunctionSpace(mesh_of(u), "CG", 1)
+    K = interpolate_into(Function(space), as_matrix([[2 + x, y], [y, 1]]))
     q = dot(K * grad(u), grad(u))
     return (q**2.5 * dot(K * grad(u), grad(v)) - v) * dx(degree=2), u, bc
 
@@ -202,24 +208,21 @@ def orthotropic_law_with_two_invariants():
 @form(14)
 def variable_exponent():
     u, v, bc = scalar()
-    p = 1.4 + 5 * SpatialCoordinate(u.function_space().mesh())[0]
+    p = 1.4 + 5 * SpatialCoordinate(mesh_of(u))[0]
     mu = inner(grad(u), grad(u)) ** (p / 2 - 1)
     return (mu * inner(grad(u), grad(v)) - v) * dx(degree=2), u, bc
 
 
 @form(14, lifted=2)
 def laws_on_subdomains():
-    square = UnitSquareMesh(24, 24)
-    left = Function(FunctionSpace(square, "DG", 0))
-    left.interpolate(conditional(SpatialCoordinate(square)[0] < 0.25, 1, 0))
-    u, v, bc = scalar(RelabeledMesh(square, [left, Function(left).assign(1 - left)], [7, 8]))
+    u, v, bc = scalar(with_regions(UnitSquareMesh(24, 24), 0.25, 7, 8))
     return p_laplace(u, v, 1.4) * dx(7) + p_laplace(u, v, 6) * dx(8) - v * dx, u, bc
 
 
 @form(12)
 def source_field_inside_the_invariant():
     u, v, bc = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
+    x, y = SpatialCoordinate(mesh_of(u))
     H = as_vector([3 * y * y, x]) - grad(u)
     return (1 + 100 / sqrt(1e-2 + dot(H, H))) * dot(H, grad(v)) * dx(degree=2), u, bc
 
@@ -227,29 +230,29 @@ def source_field_inside_the_invariant():
 @form(12)
 def midpoint_rule():
     u, v, bc = scalar()
-    x, y = SpatialCoordinate(u.function_space().mesh())
-    old = Function(u).interpolate(sin(pi * x) * sin(pi * y))
+    x, y = SpatialCoordinate(mesh_of(u))
+    old = interpolate_into(Function(space_of(u)), sin(pi * x) * sin(pi * y))
     return ((u - old) / 0.01 * v + p_laplace((u + old) / 2, v, 4)) * dx, u, bc
 
 
 @form(10)
 def known_field_in_a_second_viscosity():
     u, v, bc = scalar()
-    old = Function(u).interpolate(SpatialCoordinate(u.function_space().mesh())[0])
+    old = interpolate_into(Function(space_of(u)), SpatialCoordinate(mesh_of(u))[0])
     lagged = sqrt(1 + inner(grad(old), grad(old)))
     return (lagged * p_laplace(u, v, 3) - v) * dx, u, bc
 
 
-@form(12)
+@form(12, firedrake_only=True)
 def assembled_load():
     u, v, bc = scalar()
     return p_laplace(u, v, 5) * dx - assemble(v * dx), u, bc
 
 
-@form(12)
+@form(12, firedrake_only=True)
 def real_space_exponent():
     u, v, bc = scalar()
-    p = Function(FunctionSpace(u.function_space().mesh(), "R", 0), val=5.0)
+    p = Function(FunctionSpace(mesh_of(u), "R", 0), val=5.0)
     return (inner(grad(u), grad(u)) ** (p / 2 - 1) * inner(grad(u), grad(v)) - v) * dx, u, bc
 
 
@@ -266,7 +269,7 @@ def unregularised_friction_on_the_boundary():
     return (p_laplace(u, v, 4 / 3) - v) * dx(degree=4) + friction, u, None
 
 
-@form(14, lifted=2)
+@form(14, lifted=2, firedrake_only=True)
 def friction_on_an_extruded_mesh():
     u, v, _ = scalar(ExtrudedMesh(UnitSquareMesh(4, 4), 4))
     friction = (u * u) ** (-1 / 3) * u * v * (ds_b(degree=2) + ds_v(1, degree=2))
@@ -282,7 +285,7 @@ def friction_on_quadrilaterals():
 @form(16)
 def nitsche_boundary():
     u, v, _ = scalar()
-    n, h = FacetNormal(u.function_space().mesh()), Constant(1 / 24)
+    n, h = FacetNormal(mesh_of(u)), Constant(1 / 24)
     mu = (inner(grad(u), grad(u)) + 1e-20) ** -0.25
     weak = mu * (20 / h * u * v - dot(grad(u), n) * v - dot(grad(v), n) * u) * ds
     return (mu * inner(grad(u), grad(v)) - v) * dx + weak, u, None
@@ -291,7 +294,7 @@ def nitsche_boundary():
 @form(20)
 def interior_penalty():
     u, v, _ = scalar(UnitSquareMesh(12, 12), "DG")
-    n, h = FacetNormal(u.function_space().mesh()), Constant(1 / 12)
+    n, h = FacetNormal(mesh_of(u)), Constant(1 / 12)
     mu = (inner(grad(u), grad(u)) + 1e-12) ** -0.2
     inside = avg(mu) * 20 / h * jump(u) * jump(v)
     inside -= dot(avg(mu * grad(u)), jump(v, n)) + dot(avg(mu * grad(v)), jump(u, n))
@@ -303,20 +306,20 @@ def interior_penalty():
 def shallow_ice_depends_on_the_unknown():
     u, v, _ = scalar()
     mu = u**5 * inner(grad(u), grad(u))
-    bc = DirichletBC(u.function_space(), 0.5, "on_boundary")
-    return (mu * inner(grad(u.assign(0.5)), grad(v)) - v) * dx(degree=4), u, bc
+    bc = DirichletBC(space_of(u), 0.5, "on_boundary")
+    return (mu * inner(grad(interpolate_into(u, 0.5)), grad(v)) - v) * dx(degree=4), u, bc
 
 
 @form(12)
 def curl_curl():
     u, v, bc = scalar(UnitCubeMesh(4, 4, 4), "N1curl")
-    x, y, _ = SpatialCoordinate(u.function_space().mesh())
+    x, y, _ = SpatialCoordinate(mesh_of(u))
     nu = 1 + inner(curl(u), curl(u)) ** 3
     load = 100 * as_vector([0.5 - y, x - 0.5, 0])
     return (nu * inner(curl(u), curl(v)) + inner(1e-3 * u - load, v)) * dx, u, bc
 
 
-@form(12)
+@form(12, firedrake_only=True)
 def macro_element():
     V = FunctionSpace(UnitSquareMesh(6, 6), "CG", 2, variant="alfeld")
     u, v = Function(V), TestFunction(V)
@@ -372,12 +375,12 @@ def yield_criterion_on_the_trial_stress():
 @form(25)
 def drucker_prager():
     w, u, p, v, q = stokes(RectangleMesh(32, 8, 4, 1))
-    x, y = SpatialCoordinate(w.function_space().mesh().unique())
+    x, y = SpatialCoordinate(mesh_of(w))
     creep = conditional(And(abs(x - 2) < 0.13, y < 0.25), 0.1, 100)
     strength = 1 + 0.3 * max_value(p, 0)
     mu = 0.01 + 1 / (1 / creep + 2 * sqrt(inner(eps(u), eps(u)) / 2 + 1e-12) / strength)
     F = (2 * mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u) + 2 * v[1]) * dx(degree=4)
-    V = w.function_space().sub(0)
+    V = space_of(w).sub(0)
     return (
         F,
         w,
@@ -391,7 +394,7 @@ def convection_in_conservative_form():
     mu = 0.02 * (1e-6 + inner(eps(u), eps(u))) ** -0.25
     F = inner(mu * eps(u) - outer(u, u), grad(v)) - p * div(v) - q * div(u)
     return (
-        F * dx(degree=5) + dot(u, FacetNormal(w.function_space().mesh().unique())) * dot(u, v) * ds,
+        F * dx(degree=5) + dot(u, FacetNormal(mesh_of(w))) * dot(u, v) * ds,
         w,
         lid(w),
     )
@@ -410,7 +413,7 @@ def viscosity_under_a_derivative():
 def coupled_to_temperature():
     mesh = UnitSquareMesh(12, 12)
     Q = FunctionSpace(mesh, "CG", 1)
-    W = VectorFunctionSpace(mesh, "CG", 2) * Q * Q
+    W = MixedFunctionSpace([VectorFunctionSpace(mesh, "CG", 2), Q, Q])
     w = Function(W)
     (u, p, T), (v, q, s) = split(w), TestFunctions(W)
     rate = inner(eps(u), eps(u))
@@ -424,7 +427,7 @@ def coupled_to_temperature():
 def sea_ice():
     V = VectorFunctionSpace(SquareMesh(16, 16, 5e5), "CG", 1)
     u, v = Function(V), TestFunction(V)
-    x, y = SpatialCoordinate(V.mesh()) / 5e5
+    x, y = SpatialCoordinate(mesh_of(u)) / 5e5
     e, strength = Constant(2), 8e3 * (1 + 0.1 * sin(9 * x))
     deviator = eps(u) - tr(eps(u)) / 2 * Identity(2)
     delta = sqrt(Constant(2e-9) ** 2 + 2 / e**2 * inner(deviator, deviator) + tr(eps(u)) ** 2)
@@ -444,21 +447,21 @@ def sea_ice():
 @form(16, lifted=2)
 def sliding_glacier_with_tangential_friction():
     w, u, p, v, q = stokes(RectangleMesh(24, 4, 4000, 200))
-    n = FacetNormal(w.function_space().mesh().unique())
+    n = FacetNormal(mesh_of(w))
     slip = u - dot(u, n) * n
     mu = 7e7 * (inner(eps(u), eps(u)) / 2) ** (-1 / 3)
     F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u) - 450 * v[0] + 9e3 * v[1]) * dx(
         degree=4
     )
     F += 7e6 * dot(slip, slip) ** (-1 / 3) * dot(slip, v) * ds(3, degree=4)
-    V = w.function_space().sub(0)
+    V = space_of(w).sub(0)
     return F, w, [DirichletBC(V.sub(1), 0, 3), DirichletBC(V, 0, (1, 2))]
 
 
 @form(12)
 def axisymmetric_strain():
     w, u, p, v, q = stokes()
-    r = SpatialCoordinate(w.function_space().mesh().unique())[0]
+    r = SpatialCoordinate(mesh_of(w))[0]
 
     def strain(u):
         e = eps(u)
@@ -466,11 +469,11 @@ def axisymmetric_strain():
 
     mu = inner(strain(u), strain(u)) ** (-1 / 3)
     F = mu * inner(strain(u), strain(v)) - p * tr(strain(v)) - q * tr(strain(u)) + v[1]
-    V = w.function_space().sub(0)
+    V = space_of(w).sub(0)
     return F * r * dx(degree=4), w, [DirichletBC(V, 0, 3), DirichletBC(V.sub(0), 0, 1)]
 
 
-@form(12)
+@form(12, firedrake_only=True)
 def flow_rate_fixed_by_a_real_multiplier():
     mesh = PeriodicUnitSquareMesh(12, 12, direction="x")
     W = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)
@@ -486,21 +489,21 @@ def flow_rate_fixed_by_a_real_multiplier():
 @form(12)
 def dirichlet_value_is_the_unknown():
     u, v, _ = scalar()
-    u.interpolate(SpatialCoordinate(u.function_space().mesh())[0])
-    return (p_laplace(u, v, 1.5) - v) * dx, u, DirichletBC(u.function_space(), u, (1, 2))
+    interpolate_into(u, SpatialCoordinate(mesh_of(u))[0])
+    return (p_laplace(u, v, 1.5) - v) * dx, u, DirichletBC(space_of(u), u, (1, 2))
 
 
 @form(14)
 def tiny_random_guess():
     u, v, bc = scalar()
-    u.dat.data[:] = 1e-8 * np.random.default_rng(0).random(u.dat.data.shape)
+    array_of(u)[:] = 1e-8 * np.random.default_rng(0).random(array_of(u).shape)
     return (p_laplace(u, v, 20) - v) * dx, u, bc
 
 
 @form(14)
 def huge_guess():
     u, v, bc = scalar()
-    u.interpolate(1e3 * SpatialCoordinate(u.function_space().mesh())[0])
+    interpolate_into(u, 1e3 * SpatialCoordinate(mesh_of(u))[0])
     return (p_laplace(u, v, 20) - v) * dx, u, bc
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -68,6 +69,19 @@ def on_ranks(*counts, prelude=""):
 
 
 without_firedrake = functools.partial(on_ranks, prelude=HIDE_FIREDRAKE)
+
+
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def viewed(obj, tmp_path):
+    from petsc4py import PETSc
+
+    viewer = PETSc.Viewer().createASCII(str(tmp_path / "view.txt"))
+    obj.view(viewer)
+    viewer.destroy()
+    return (tmp_path / "view.txt").read_text()
 
 
 def message_of(function):

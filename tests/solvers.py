@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 from firedrake import *
+from processes import viewed as viewed
 
 AUXFLOW = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
 ABSOLUTE = {"snes_rtol": 0, "snes_atol": 1e-8, "snes_max_it": 100}
@@ -42,13 +43,6 @@ def outcome(solver):
 
 def plugin(solver):
     return solver.snes.getPythonContext()
-
-
-def viewed(obj, tmp_path):
-    viewer = PETSc.Viewer().createASCII(str(tmp_path / "view.txt"))
-    obj.view(viewer)
-    viewer.destroy()
-    return (tmp_path / "view.txt").read_text()
 
 
 def distance(a, b):

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from processes import ENVIRONMENT, ROOT, python, run
+from processes import ENVIRONMENT, ROOT, python, run, snippets
 
 from petsc_auxflow.driver import reference
 
@@ -39,10 +39,6 @@ def test_demo(tmp_path):
     assert (tmp_path / "output/demo.png").stat().st_size > 10000
 
 
-def snippets(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
     """A page's Python makes one program, `program.py`, which its shell commands may use."""
@@ -53,7 +49,7 @@ def test_snippets_run(page, tmp_path):
         (tmp_path / "bin" / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" {words} "$@"\n')
         (tmp_path / "bin" / name).chmod(0o755)
     env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"}
-    if program := "\n".join(snippets(page, "python")):
+    if page.name != "dolfinx.md" and (program := "\n".join(snippets(page, "python"))):
         (tmp_path / "program.py").write_text(program)
         python("program.py", cwd=tmp_path, ranks=2 if page.name == "switching.md" else 1)
     for text in snippets(page, "toml"):

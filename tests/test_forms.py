@@ -10,6 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from processes import message_of, on_ranks
 from solvers import *
+from twins import TWINS, squared_norms
+
+from petsc_auxflow import preset
 
 BORDERED = {
     "mat_type": "nest",
@@ -47,6 +50,14 @@ def test_forms_on_two_ranks():
     for name in [*names.split(), "huge_guess", "steep_law_with_boundary_values_and_load"]:
         build, most, _ = CATALOGUE[name]
         assert solves(make_solver(*build())) <= most
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_figures_that_dolfinx_is_compared_with(name):
+    build, count, expected = TWINS[name]
+    *arguments, u = build()
+    assert solves(make_solver(*arguments, preset("mumps"))) == count
+    assert squared_norms(u) == pytest.approx(expected, rel=1e-7)
 
 
 STRAINS = [

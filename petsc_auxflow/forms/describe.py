@@ -12,7 +12,7 @@ NOTHING_FOUND = (
     "AuxFlow found no viscosity in this nonlinear form. It looks for a scalar factor mu(q) "
     "that multiplies a flux such as inner(grad(u), grad(v)), where the invariant q is a "
     "non-negative quadratic form of the unknown or its gradient, such as inner(grad(u), "
-    'grad(u)). To name the law by hand, give the solver appctx={"auxflow_invariant": q} or '
+    'grad(u)). Under Firedrake, you can name it by appctx={"auxflow_invariant": q} or '
     'appctx={"auxflow_viscosity": mu}. To solve forms like this one by Newton\'s method, leave '
     "-snes_auxflow_fallback on."
 )

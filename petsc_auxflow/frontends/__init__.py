@@ -28,6 +28,8 @@ def attach(
     other: PETSc.Mat | Callable[[PETSc.Vec], PETSc.Mat] | None = None,
     mass: PETSc.Mat | None = None,
     udot: Any = None,
+    form: Any = None,
+    preconditioner: Any = None,
 ) -> None:
     """Tell a SNES or a TS the structure of its residual.
 
@@ -39,6 +41,9 @@ def attach(
     the derivative of the other terms, or a function that returns it at x. In a TS, `mass`
     is the derivative with respect to the time derivative.
 
+    The solver of a DOLFINx NonlinearProblem needs only `form`, the F that the problem was made
+    from, and `preconditioner`, its P, if that holds the viscosity.
+
     A Firedrake solver needs none of this. Pass one as `problem` to lend its form to a TS,
     with `udot`, the Function that holds the time derivative, if the form has one.
     """
@@ -47,6 +52,12 @@ def attach(
     snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
     given = {"strain": strain, "weights": weights, "law": law, "dirichlet": dirichlet}
     given |= {"offset": offset, "other": other, "mass": mass, "problem": problem, "udot": udot}
+    given |= {"form": form, "preconditioner": preconditioner}
+    if form is not None and not _is_dolfinx(snes):
+        raise AuxFlowError(
+            "attach: form goes with the solver of a dolfinx.fem.petsc.NonlinearProblem, whose "
+            "function must be the one that DOLFINx set."
+        )
     if problem is not None and not hasattr(problem, "snes"):
         raise AuxFlowError("attach: problem must be a Firedrake NonlinearVariationalSolver.")
     for name, value in given.items():
@@ -62,12 +73,24 @@ def attached(snes: PETSc.SNES, name: str) -> Any:
     return value if value is not None else snes.query(f"auxflow_{name}") or None
 
 
+def _is_dolfinx(snes: PETSc.SNES) -> bool:
+    """Tell whether a SNES has the function of a NonlinearProblem."""
+    if "dolfinx" not in sys.modules:
+        return False
+    context = snes.getFunction()[1]
+    return bool(context) and getattr(context[0], "__module__", None) == "dolfinx.fem.petsc"
+
+
 def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) -> FrontEnd:
     """Choose the front end for a SNES. `known` is returned if it still describes the SNES."""
     if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
         from .firedrake.timestep import StageFrontEnd
 
         return known if isinstance(known, StageFrontEnd) else StageFrontEnd(solver, snes, settings)
+    if attached(snes, "strain") is None and _is_dolfinx(snes):
+        from .dolfinx.analysis import dolfinx_front_end
+
+        return dolfinx_front_end(snes, settings, known)
     if attached(snes, "strain") is None and sys.modules.get("firedrake"):
         from .firedrake.analysis import firedrake_front_end
 
@@ -78,7 +101,7 @@ def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) 
 
         if not settings.fallback:
             raise AuxFlowError(
-                "AuxFlow found neither a Firedrake form nor a strain operator on this SNES. Call "
+                "AuxFlow found neither a form nor a strain operator on this SNES. Call "
                 'petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" '
                 'and "auxflow_weights" in C, or pass -snes_auxflow_fallback to use Newton.'
             )

@@ -33,5 +33,8 @@ class Callbacks:
     def show(self, x: Array) -> None:
         """By default the callbacks keep nothing."""
 
+    def abandon(self, x: Array) -> None:
+        self.show(x)
+
     def finish(self, x: Array) -> None:
         self.residual(x)

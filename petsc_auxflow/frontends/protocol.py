@@ -137,6 +137,9 @@ class Problem(Protocol):
     def show(self, x: Array) -> None:
         """Leave at x whatever the user's own callbacks keep, such as a Firedrake Function."""
 
+    def abandon(self, x: Array) -> None:
+        """Do the same after an error, and wait for no other rank, which may not have it."""
+
     def finish(self, x: Array) -> None:
         """End at x. A TS, as Newton's method does, may count on the last residual being there."""
 

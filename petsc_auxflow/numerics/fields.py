@@ -46,6 +46,10 @@ class Fields:
                 result[rows] = value
         return result
 
+    def rows_of(self, fields: set[int]) -> Mask:
+        """Mark the rows of some fields."""
+        return self.spread(np.array([i in fields for i in range(len(self.components))])) > 0
+
     def holding(self, marked: Mask) -> Mask:
         """Tell which fields have a marked row."""
         return self.sizes(marked.astype(float)) > 0

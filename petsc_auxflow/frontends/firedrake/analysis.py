@@ -6,19 +6,18 @@ import firedrake
 import ufl
 from petsc4py import PETSc
 
-from ...errors import AuxFlowError
-from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND
+from ...forms.describe import NO_VISCOSITY
 from ...forms.detect import Library, detect
-from ...options import STEM, Settings
-from ...runtime import event, say_once
+from ...options import Settings
+from ...runtime import event
+from ..lifted.unlifted import LINEAR, UnliftedFrontEnd, fall_back, lifting_if_any, refuse_named_law
 from ..protocol import FrontEnd
 from .context import UserContext, analyses_on
-from .frontend import FiredrakeFrontEnd, UnliftedFrontEnd
+from .frontend import FiredrakeFrontEnd
 from .library import library_for
-from .linearise import Lifting
+from .site import FiredrakeLifting
 from .standins import Binding, data_of, kind_of, stand_in_for
 
-_LINEAR = "the problem is linear"
 _MOST_KEPT = 8
 """Analyses on one mesh. Each holds point values, and few programs rebuild more forms in turn."""
 
@@ -34,20 +33,16 @@ def firedrake_front_end(snes: PETSc.SNES, settings: Settings, known: Any) -> Fro
 
 def analyse(user: UserContext, settings: Settings) -> FrontEnd:
     """Read a solver's form."""
-    if settings.law:
-        raise AuxFlowError(f"-{STEM}law is for plain PETSc; under Firedrake the form has the law.")
+    refuse_named_law(settings)
     if user.problem.is_linear:
-        return UnliftedFrontEnd(user, _LINEAR, linear=True)
+        return UnliftedFrontEnd(user, LINEAR, linear=True)
     form, extras = _components(user.problem.F)
     hints = {key: user.restricted(value) for key, value in user.hints.items()}
-    lifting, why, binding = _read(form, user, hints) if not form.empty() else (None, _LINEAR, None)
-    if why == _LINEAR and not any(user.u in extra.coefficients() for extra in extras):
+    lifting, why, binding = _read(form, user, hints) if not form.empty() else (None, LINEAR, None)
+    if why == LINEAR and not any(user.u in extra.coefficients() for extra in extras):
         return UnliftedFrontEnd(user, why, linear=user.has_plain_rows)
     if why:
-        if settings.fallback is False:
-            raise AuxFlowError(NOTHING_FOUND)
-        if settings.fallback is None:
-            say_once(user.u.function_space().comm, FALLING_BACK)
+        fall_back(settings, user.u.function_space().comm)
     if lifting is None or binding is None:
         return UnliftedFrontEnd(user, NO_VISCOSITY)
     return FiredrakeFrontEnd(user, lifting, binding, extras, balance=settings.balance)
@@ -55,7 +50,7 @@ def analyse(user: UserContext, settings: Settings) -> FrontEnd:
 
 def _read(
     form: Any, user: UserContext, hints: dict[str, Any]
-) -> tuple[Lifting | None, str, Binding]:
+) -> tuple[FiredrakeLifting | None, str, Binding]:
     """Analyse a form, unless one with the same signature has been."""
     parameters, skew = user.problem.form_compiler_parameters, user.skew_tensors()
     named = [
@@ -87,15 +82,11 @@ def _read(
 
 def _lifting(
     form: Any, u: Any, hints: dict[str, Any], library: Library, parameters: Any
-) -> tuple[Lifting | None, str]:
-    """Return the lifting of a form that has invariants, and why none is lifted, if none is."""
+) -> tuple[FiredrakeLifting | None, str]:
     structure = detect(form, u, hints, library)
-    if structure.terms:
-        return Lifting(structure, form, u, parameters), ""
-    if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
-        return None, _LINEAR
-    lifting = Lifting(structure, form, u, parameters)
-    return (lifting if lifting.rest is not None and lifting.guarded else None), NO_VISCOSITY
+    return lifting_if_any(
+        structure, lambda: FiredrakeLifting(structure, form, library, u, parameters)
+    )
 
 
 def _components(F: Any) -> tuple[Any, list[Any]]:

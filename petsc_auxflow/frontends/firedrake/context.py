@@ -18,11 +18,11 @@ from tsfc.driver import preprocess_parameters
 from tsfc.kernel_interface.common import set_quad_rule
 from ufl.algorithms.analysis import extract_type
 
-from ...forms.algebra import NOTHING
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
 from ...numerics.points import Ranks
 from ...runtime import as_vec, check_version
+from ..lifted.host import is_skew
 from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
@@ -105,7 +105,7 @@ class UserContext:
         """Return the square tensors among the form's data that are not symmetric at present."""
         square = [a for a in self._data if len(a.ufl_shape) == 2 and len(set(a.ufl_shape)) == 1]
         square.sort(key=lambda a: (isinstance(a, firedrake.Constant), a.count()))
-        local = [_is_skew(a) for a in square]
+        local = [is_skew(a.dat.data_ro, a.ufl_shape) for a in square]
         skew = Ranks(self.u.function_space().comm).total(*local) if square else np.empty(0)
         self._skew = frozenset(a for a, count in zip(square, skew, strict=True) if count)
         return self._skew
@@ -137,15 +137,6 @@ class UserContext:
         """Return the context on a DM, if Firedrake has put one there."""
         context = dmhooks.get_appctx(dm) if dm else None
         return cls(context) if hasattr(context, "_problem") else None
-
-
-def _is_skew(tensor: Any) -> bool:
-    """Tell whether a square tensor differs from its transpose, on this rank."""
-    data, shape = tensor.dat.data_ro, tensor.ufl_shape
-    if data.shape[-2:] != shape and data.size != shape[0] ** 2:
-        return True  # its degrees of freedom are not its components, so nothing is assumed
-    data = data.reshape(-1, *shape)
-    return bool(np.any(abs(data - data.swapaxes(1, 2)) > NOTHING * abs(data).max(initial=0)))
 
 
 def _twin(context: Any, problem: Any, appctx: Any, **matrix_types: str) -> Any:
@@ -197,7 +188,6 @@ class LiftedContext:
         self._native = native = _twin(user.native, problem, appctx)
         native._pre_function_callback = _then(native._pre_function_callback, refresh)
         native._pre_jacobian_callback = _then(native._pre_jacobian_callback, refresh)
-        self.is_matrix_free = native.matfree or native.pmatfree
         # Assembled matrices are shared. A matrix-free one is its form, so it cannot be.
         if not native.matfree:
             native._jac = user.native._jac

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import firedrake
-import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
 from petsc4py import PETSc
@@ -14,17 +13,14 @@ from petsc4py import PETSc
 from ...forms.describe import describe, laws_of
 from ...forms.naming import names_of
 from ...numerics import Array
-from ...numerics.fields import Fields
 from ...traits import Traits
-from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem, State
 from ..stage import Stage
 from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
-from .linearise import Lifting
-from .multigrid import CellAverages, inject_mean
+from .multigrid import CellAverages, add_rigid_body_modes, inject_mean
 from .problem import FiredrakeProblem
-from .scaling import Scaling
+from .site import FiredrakeLifting
 from .standins import Binding
 from .vectors import load, values_of
 
@@ -40,7 +36,7 @@ class FiredrakeFrontEnd:
     def __init__(
         self,
         user: UserContext,
-        lifting: Lifting,
+        lifting: FiredrakeLifting,
         binding: Binding,
         extras: list[Any],
         *,
@@ -72,9 +68,13 @@ class FiredrakeFrontEnd:
                 self.context.inject_with(site.space.ufl_element(), inject_mean)
             elif site.space.ufl_element().family() == "Quadrature":
                 self.context.inject_with(site.space.ufl_element(), CellAverages())
-        sizes = [len(rows.indices) for rows in user.u.function_space().dof_dset.field_ises]
-        self.lifted = np.repeat([i in lifting.fields for i in range(len(sizes))], sizes)
-        self.scaling = Scaling(lifting, self.context, self.lifted, user.dirichlet_rows, balance)
+        self.balance, self._has_modes = balance, False
+
+    def supply_modes(self) -> None:
+        """Give the matrix its rigid-body modes, once."""
+        if not self._has_modes:
+            add_rigid_body_modes(self.context.matrices[1], self.lifting.u, self.lifting.fields)
+            self._has_modes = True
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         stage = Stage.plain(snes, x)
@@ -95,7 +95,7 @@ class FiredrakeFrontEnd:
 
     def field(self, values: Array, term: int, name: str) -> Any:
         site = self.lifting.sites[term]
-        return site.store(firedrake.Function(site.space, name=name), values)
+        return site.store(site.function(name), values)
 
     def values_of(self, solution: Any) -> Array:
         if isinstance(solution, PETSc.Vec):
@@ -116,32 +116,5 @@ class FiredrakeFrontEnd:
 
     def _names(self) -> dict[Any, str]:
         self.binding.refresh()
-        names = names_of(self.binding.functions(), self.user.u)
+        names = names_of(self.binding.functions(), [self.user.u])
         return {self.binding.translate(expr): name for expr, name in names.items()}
-
-
-class UnliftedFrontEnd(OpaqueFrontEnd):
-    """A Firedrake solver whose form has nothing to lift."""
-
-    def __init__(self, user: UserContext, why: str, *, linear: bool = False) -> None:
-        super().__init__(why, linear=linear)
-        self.user = user
-
-    def problem(self, stage: Stage) -> Problem:
-        return _UnliftedProblem(stage, self.traits, self.user)
-
-
-class _UnliftedProblem(OpaqueProblem):
-    def __init__(self, stage: Stage, traits: Traits, user: UserContext) -> None:
-        super().__init__(stage, traits)
-        self._user, self.fixed = user, user.dirichlet_rows
-        self.fields = Fields(user.components, stage.guess.size, self.ranks)
-
-    def residual(self, x: Array) -> Array:
-        with self._user.evaluating_at(x):
-            return super().residual(x)
-
-    def show(self, x: Array) -> None:
-        self._user.move_to(x, self.layout)
-
-    finish = show

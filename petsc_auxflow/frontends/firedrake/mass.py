@@ -20,16 +20,4 @@ class PCViscousMass(firedrake.MassInvPC):
         lifting = self.get_appctx(pc).get("auxflow_lifting")
         if lifting is None:
             return plain, bcs
-        sites = [s for s in lifting.sites if s.term.invariant.of_gradient and s.on_cells]
-        a, b = lifting.constraint_factors
-        mass = -a * b * lifting.row_scale * firedrake.inner(trial, test)
-        forms = [site.integrate(mass / site.m) for site in sites]
-        covered = [region for site in sites for region in site.term.integral.subdomain_id()]
-        if "otherwise" not in covered:
-            # Elsewhere the fluid is Newtonian, with the viscosity that MassInvPC is given.
-            mu = self.get_appctx(pc).get("mu", 1.0)
-            forms += [
-                mass / mu * firedrake.dx,
-                *(-mass / mu * firedrake.dx(r) for r in set(covered)),
-            ]
-        return sum(forms), bcs
+        return lifting.viscous_mass(test, trial, self.get_appctx(pc).get("mu", 1.0)), bcs

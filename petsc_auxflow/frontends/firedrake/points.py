@@ -16,8 +16,8 @@ from ufl.algorithms import (
 )
 from ufl.algorithms.domain_analysis import group_form_integrals
 
-from ...forms.scalarise import Expr, atoms, terminal
-from ...forms.terminals import field_of, is_uniform
+from ...forms.scalarise import Expr, terminal
+from ...forms.terminals import field_of
 from .context import compiler_settings, explicit_rule
 
 
@@ -60,11 +60,9 @@ def quadrature_of(form: Any, field: int, integral: Any, parameters: Any) -> dict
     return {"quadrature_degree": settings["quadrature_degree"], "quadrature_rule": scheme}
 
 
-def is_cellwise_constant(expressions: list[Expr], mesh: Any) -> bool:
-    """Tell whether one point in each cell integrates these expressions exactly."""
-    return mesh.is_piecewise_linear_simplex_domain() and all(
-        is_uniform(atom) or _is_constant_atom(atom) for expr in expressions for atom in atoms(expr)
-    )
+def is_cellwise_constant(atoms: list[Expr], mesh: Any) -> bool:
+    """Tell whether these atoms have one value in each cell, and the cells are affine."""
+    return mesh.is_piecewise_linear_simplex_domain() and all(map(_is_constant_atom, atoms))
 
 
 def can_hold_points(integral: Any) -> bool:

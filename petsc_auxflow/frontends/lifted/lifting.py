@@ -1,12 +1,12 @@
 """Build the frozen residual and the Schur complement as UFL forms."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
-import firedrake
 import numpy as np
 import ufl
 from ufl import classes as uc
@@ -15,51 +15,62 @@ from ufl.algorithms import expand_derivatives
 from ...forms.classify import constraint_factors, holds_weak_terms, lifted_fields, traits_of
 from ...forms.components import components
 from ...forms.derivative import blended_derivative
-from ...forms.detect import Structure, region_of
-from ...forms.evaluate import Program
+from ...forms.detect import Library, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute
 from ..protocol import Linearisation
-from .context import assembler
-from .points import quadrature_of, with_explicit_degree
 from .site import AT_REST, Site, differentiate
 
 _FLOOR = 1e-24
 """A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
 
 
-class Lifting:
+class Lifting(ABC):
     """A form with its viscosities replaced by point values m and k.
 
     Invariants that stay in the other terms are differentiated as Newton would, except below
     a floor, where the law may be singular: there they are lagged. In a cold start, they are
     replaced by the starting c altogether.
+
+    A front end supplies its library's Constants and sites.
     """
 
-    def __init__(self, structure: Structure, form: Any, u: Expr, parameters: Any) -> None:
-        self.structure, self.u, self._parameters = structure, u, parameters
+    def __init__(
+        self, structure: Structure, form: Any, library: Library, u: Expr, du: Expr, trial: Expr
+    ) -> None:
+        self.structure, self._library = structure, library
+        self.u, self.du, self.trial = u, du, trial
         (self.test,), self.mesh = form.arguments(), form.ufl_domains()[0]
-        self.du = firedrake.Function(u.function_space(), name="du")
-        self.floors = {of_gradient: firedrake.Constant(AT_REST) for of_gradient in (True, False)}
-        self.warm, self.weak = firedrake.Constant(1.0), firedrake.Constant(1.0)
-        self.coupling = firedrake.Constant(1.0)
+        self.floors = {of_gradient: self._constant(AT_REST) for of_gradient in (True, False)}
+        self.warm, self.weak = self._constant(1.0), self._constant(1.0)
+        self.coupling = self._constant(1.0)
         """1 to differentiate the nonlinear factors that are not lifted, and 0 to lag them."""
-        self.row_scale = firedrake.Constant(1.0)
+        self.row_scale = self._constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
         self.legacy: dict[str, Any] = {}
         self.guarded = False
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
         self.traits = traits_of(structure, u, self.test)
-        self.sites = []
-        for term in structure.terms:
-            rule = quadrature_of(
-                form, structure.field_of(term.invariant.strains[0]), term.integral, parameters
+        self.sites = [
+            self._site(
+                replace(term, mu=self.guard(term.mu)),
+                components(term.invariant, structure.invariants),
             )
-            term = replace(term, mu=self.guard(term.mu))
-            law = Program(term.mu, structure.c)
-            strain = components(term.invariant, structure.invariants)
-            self.sites.append(Site(term, law, strain, rule, u, self.du, parameters))
+            for term in structure.terms
+        ]
+
+    @abstractmethod
+    def _constant(self, value: float) -> Expr:
+        """Return a new Constant."""
+
+    @abstractmethod
+    def assign(self, constant: Expr, value: float) -> None:
+        """Set one."""
+
+    @abstractmethod
+    def _site(self, term: ViscousTerm, strain: list[Expr]) -> Site:
+        """Return the site of a term, whose invariant is the sum of these squares."""
 
     @contextmanager
     def frozen(
@@ -78,17 +89,17 @@ class Lifting:
                 least = max(least, 0 if points.floor is None else points.floor[0])
             for of_gradient, floor in self.floors.items():
                 length = 1 if of_gradient or not extents else extents[0]
-                floor.assign(max(least * length**2, AT_REST))
-        self.weak.assign(given.weak)
-        self.coupling.assign(not given.lagged)
-        self.warm.assign(not given.cold)
+                self.assign(floor, max(least * length**2, AT_REST))
+        self.assign(self.weak, given.weak)
+        self.assign(self.coupling, not given.lagged)
+        self.assign(self.warm, not given.cold)
         try:
             yield
         finally:
-            self.warm.assign(1)
-            self.row_scale.assign(1)
+            self.assign(self.warm, 1)
+            self.assign(self.row_scale, 1)
             for floor in self.floors.values() if self.guarded else ():
-                floor.assign(AT_REST)
+                self.assign(floor, AT_REST)
 
     def guard(self, expr: Expr, known: dict[Invariant, Expr] | None = None) -> Expr:
         """Keep the invariants of a scalarised expression from zero, or replace `known` ones."""
@@ -131,16 +142,13 @@ class Lifting:
 
     @cached_property
     def forces(self) -> Any:
-        """Assembles the viscous terms alone, with each site's `stress` as the flux."""
-        result = firedrake.Cofunction(self.test.function_space().dual())
-        form = sum(site.forces(self.test) for site in self.sites)
-        return partial(assembler(form, self._parameters), tensor=result)
+        """The viscous terms alone, with each site's `stress` as the flux."""
+        return sum(site.forces(self.test) for site in self.sites)
 
     @cached_property
     def complement(self) -> Any:
         """The Schur complement."""
-        trial = firedrake.TrialFunction(self.u.function_space())
-        degree = self.structure.invariants.degree
+        trial, degree = self.trial, self.structure.invariants.degree
         form = ufl.Form([self._scaled(i) for i in self.rest.integrals() if degree(i.integrand())])
         if not form.empty():
             form = blended_derivative(form, self.u, trial, self.coupling, degree)
@@ -157,6 +165,17 @@ class Lifting:
     def constraint_factors(self) -> tuple[Expr, Expr]:
         """The factors of p div v and of q div u."""
         return constraint_factors(self.structure)
+
+    def viscous_mass(self, test: Expr, trial: Expr, mu: Any) -> Any:
+        """Return the pressure's mass matrix over m, or over `mu` where the fluid is Newtonian."""
+        sites = [s for s in self.sites if s.term.invariant.of_gradient and s.on_cells]
+        a, b = self.constraint_factors
+        mass, dx = -a * b * self.row_scale * ufl.inner(trial, test), ufl.dx
+        forms = [site.integrate(mass / site.m) for site in sites]
+        covered = [region for site in sites for region in site.term.integral.subdomain_id()]
+        if "otherwise" not in covered:
+            forms += [mass / mu * dx, *(-mass / mu * dx(r) for r in set(covered))]
+        return sum(forms)
 
     def _scaled(self, integral: Any) -> Any:
         tests = filter(self.structure.invariants.test_degree, atoms(integral.integrand()))
@@ -178,7 +197,7 @@ class Lifting:
             if sites and sites[0].rule["quadrature_degree"] != 0:
                 result += sites[0].integrate(integrand, coarsened=True)
             else:
-                integral = with_explicit_degree(integral, self._parameters)
+                integral = self._library.with_explicit_degree(integral)
                 result += ufl.Form([integral.reconstruct(integrand=integrand)])
         return result
 

@@ -1,0 +1,99 @@
+"""What lasts between the solves of a NonlinearProblem: the compiled forms."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ...errors import AuxFlowError
+from ...forms.describe import describe
+from ...forms.naming import names_of
+from ...numerics import Array
+from ..protocol import Problem, State
+from ..stage import Stage
+from .blocks import parts_of
+from .mass import PressureMass
+from .problem import DolfinxProblem
+from .site import DolfinxLifting
+from .splits import Splits
+
+Assembler = Callable[[], Array]
+
+
+class DolfinxFrontEnd:
+    """A lifted form, compiled for the matrices of its problem."""
+
+    has_own_forms = False
+
+    def __init__(self, lifting: DolfinxLifting, *, balance: bool) -> None:
+        self.lifting, self.user, self.balance = lifting, lifting.user, balance
+        blocks, user = lifting.blocks, lifting.user
+        self.residual = blocks.vector(lifting.residual)
+        self.complement = blocks.matrix(lifting.complement, "jacobian")
+        self.preconditioner = user.compiled_preconditioner
+        if user.preconditioner is not None:
+            if self.preconditioner is None:
+                raise AuxFlowError("attach: there is a preconditioner, but the problem has no P.")
+            form = lifting.preconditioner(blocks.joined(user.preconditioner, 2))
+            self.preconditioner = blocks.matrix(form, "preconditioner")
+        self.splits, self.mass = Splits(user, lifting.fields), PressureMass(lifting)
+        self.is_verified = False
+        self.subdomains: PETSc.Mat | None = None
+
+    @cached_property
+    def forces(self) -> Assembler:
+        """Assembles the viscous terms with a given flux."""
+        return self.lifting.blocks.vector(self.lifting.forces)
+
+    @cached_property
+    def other_forces(self) -> Assembler:
+        """Assembles the terms that are not lifted."""
+        return self.lifting.blocks.vector(self.lifting.rest)
+
+    def attached_residual(self) -> Array:
+        """Assemble the form as it was attached. If it is the problem's, it has been compiled."""
+        user, parts = self.user, []
+        forms = parts_of(user, user.form, 1)
+        for number, size in enumerate(np.diff(user.ends)):
+            parts.append(np.zeros(size))
+            if (number,) in forms:
+                vector = fem.assemble_vector(fem.form(forms[number,]))
+                vector.scatter_reverse(la.InsertMode.add)
+                parts[-1] = vector.array[:size].copy()
+        return np.concatenate(parts)
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        stage = Stage.plain(snes, x)
+        return DolfinxProblem(self, stage).posed(self.user.with_dirichlet_values(stage.guess))
+
+    def field(self, values: Array, term: int, name: str) -> Any:
+        site = self.lifting.sites[term]
+        function = site.store(site.function(name), values)
+        function.x.scatter_forward()
+        return function
+
+    def values_of(self, solution: Any) -> Array:
+        user = self.user
+        if isinstance(solution, PETSc.Vec):
+            return solution.array_r.copy()
+        parts = solution if isinstance(solution, list | tuple) else [solution]
+        if [getattr(part, "function_space", None) for part in parts] == user.spaces:
+            return np.concatenate(
+                [part.x.array[:n] for part, n in zip(parts, np.diff(user.ends), strict=True)]
+            )
+        result, (space, rows) = np.zeros(user.ends[-1]), user.fields[min(self.lifting.fields)]
+        function, points = fem.Function(space), space.element.interpolation_points
+        function.interpolate(fem.Expression(ufl.as_ufl(solution), points, space.mesh.comm))
+        result[rows] = function.x.array[: rows.size]
+        return result
+
+    def describe(self) -> list[str]:
+        lifting, user = self.lifting, self.user
+        names = names_of([a for a in user.data if isinstance(a, fem.Function)], user.unknowns)
+        names = {lifting.blocks.symbolic(expr): name for expr, name in names.items()}
+        degrees = [site.rule["quadrature_degree"] for site in lifting.sites]
+        return describe(lifting.structure, names, degrees, lifting.guarded)

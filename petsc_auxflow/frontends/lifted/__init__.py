@@ -1,0 +1,1 @@
+"""What the front ends of UFL libraries share. Nothing here imports one of those libraries."""

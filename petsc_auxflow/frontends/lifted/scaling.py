@@ -1,0 +1,51 @@
+"""Make the complement look the same, in any units, to an iterative solver.
+
+Dirichlet rows of 1 among viscous rows of 1e16 would spoil a smoother's estimate of the
+spectrum, and a constraint's rows of 1 would not show in the residual.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...forms.evaluate import value_if_uniform
+from ...numerics import Mask
+from ..protocol import Linearisation
+from .lifting import Lifting
+
+
+class Weights(NamedTuple):
+    """What the rows that are not viscous ones are multiplied by."""
+
+    dirichlet: float = 1.0
+    constraints: float = 1.0
+
+
+def is_iterative(pc: PETSc.PC) -> bool:
+    """Tell whether the weights matter, and the rigid-body modes may."""
+    return pc.getType() not in ("lu", "cholesky")
+
+
+def wants_positive(pc: PETSc.PC) -> bool:
+    """Tell whether to undo a reversed sign. These PCs know only the matrix, and assume that."""
+    return pc.getType() in ("bddc", "gamg")
+
+
+def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, balance: bool) -> Weights:
+    """Return weights that give those rows the size of typical viscous ones, but for the sign."""
+    points = given.at.points
+    if not lifting.sites:
+        return Weights()
+    w, m = points.weights[points.law.slices[0]], given.m[points.law.slices[0]]
+    logarithms = np.log(m, out=np.zeros_like(m), where=m > 0)
+    logarithm, volume, unknowns = points.ranks.total(
+        w @ logarithms, w @ (m > 0), np.count_nonzero(lifted)
+    )
+    if not volume:
+        return Weights()
+    dimension = lifting.sites[0].term.integral.ufl_domain().topological_dimension
+    viscosity = np.exp(logarithm / volume)
+    cell = (dimension * volume / unknowns) ** (1 / dimension)
+    factor = abs(value_if_uniform(lifting.constraint_factors[1]) or 1) if balance else None
+    return Weights(viscosity * cell ** (dimension - 2), viscosity / cell / factor if factor else 1)

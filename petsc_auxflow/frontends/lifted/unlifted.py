@@ -1,0 +1,73 @@
+"""Decide whether a form is worth lifting, and what to do with one that is not."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from ...errors import AuxFlowError
+from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND
+from ...forms.detect import Structure
+from ...numerics import Array
+from ...numerics.fields import Fields
+from ...options import STEM, Settings
+from ...runtime import say_once
+from ...traits import Traits
+from ..opaque import OpaqueFrontEnd, OpaqueProblem
+from ..protocol import Problem
+from ..stage import Stage
+from .host import Host
+from .lifting import Lifting
+
+LINEAR = "the problem is linear"
+H = TypeVar("H", bound=Host)
+L = TypeVar("L", bound=Lifting)
+
+
+def refuse_named_law(settings: Settings) -> None:
+    """Refuse a law in the options, beside the one in the form."""
+    if settings.law:
+        raise AuxFlowError(f"-{STEM}law is for plain PETSc; here the form has the law.")
+
+
+def lifting_if_any(structure: Structure, lift: Callable[[], L]) -> tuple[L | None, str]:
+    """Return the lifting of a form that has invariants, and why none is lifted, if none is."""
+    if structure.terms:
+        return lift(), ""
+    if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
+        return None, LINEAR
+    lifting = lift()
+    return (lifting if lifting.rest is not None and lifting.guarded else None), NO_VISCOSITY
+
+
+def fall_back(settings: Settings, comm: Any) -> None:
+    """Refuse or announce Newton's method for a nonlinear form, as the options ask."""
+    if settings.fallback is False:
+        raise AuxFlowError(NOTHING_FOUND)
+    if settings.fallback is None:
+        say_once(comm, FALLING_BACK)
+
+
+class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
+    """A solver whose form has nothing to lift."""
+
+    def __init__(self, user: H, why: str, *, linear: bool = False) -> None:
+        super().__init__(why, linear=linear)
+        self.user = user
+
+    def problem(self, stage: Stage) -> Problem:
+        return _UnliftedProblem(stage, self.traits, self.user)
+
+
+class _UnliftedProblem(OpaqueProblem):
+    def __init__(self, stage: Stage, traits: Traits, user: Host) -> None:
+        super().__init__(stage, traits)
+        self._user, self.fixed = user, user.dirichlet_rows
+        self.fields = Fields(user.components, stage.guess.size, self.ranks)
+
+    def residual(self, x: Array) -> Array:
+        with self._user.evaluating_at(x):
+            return super().residual(x)
+
+    def show(self, x: Array) -> None:
+        self._user.move_to(x, self.layout)
+
+    finish = show

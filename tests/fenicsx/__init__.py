@@ -1,0 +1,1 @@
+"""Tests that need DOLFINx. `make test-dolfinx` runs them, in an environment of their own."""
