@@ -23,7 +23,7 @@ from petsc_auxflow import attach, preset
 from .results import publish, table
 
 _PREFIXES = (f"bench{number}_" for number in itertools.count())
-_NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt"}
+_NEWTON = {"snes_type": "newtonls", "snes_python_type": False, "snes_linesearch_type": "bt"}
 _REPEATS = 3
 
 
@@ -54,6 +54,7 @@ def _wall(V: Any) -> Any:
 
 def _problem(F: Any, unknowns: list[Any], bcs: list[Any], options: dict[str, Any]) -> Any:
     u, prefix = unknowns if len(unknowns) > 1 else unknowns[0], next(_PREFIXES)
+    options = {k: v for k, v in options.items() if v is not False}
     problem = NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix=prefix, petsc_options=options)
     attach(problem.solver, form=F)
     return problem
