@@ -12,6 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = {
     **os.environ,
+    "PYTHONDONTWRITEBYTECODE": "",  # hundreds of processes would each compile the package
     "PYTHONPATH": os.pathsep.join(
         filter(None, [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     ),

@@ -100,6 +100,12 @@ def test_scalar_flux_friction_and_regional_load():
     assert (results["force_left"], results["force_right"]) == pytest.approx((-4, 9))
 
 
+def test_newtons_method_solves_a_scalar_pipe_flow():
+    words = "-law newtonian -law_viscosity 0.25 -load 1 -axisymmetric x -dirichlet_top 0 -degree 2"
+    results = results_of(box(), f"{words} -snes_type newtonls")
+    assert (results["flow_rate"], results["force_top"]) == pytest.approx((np.pi / 2, np.pi))
+
+
 def test_inflow_is_exact_and_an_imbalance_is_named():
     words = f"{STOKES} -law_n 1 -flux_left 2 -dirichlet_top 0 -dirichlet_bottom 0"
     assert results_of(box(), words)["flow_rate_right"] == pytest.approx(2)

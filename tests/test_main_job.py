@@ -36,11 +36,11 @@ def test_l_shape_counts():
 
 @on_ranks(2)
 def test_presets_take_the_same_steps_on_two_ranks():
-    serial = {name: l_shape_counts(name, COMM_SELF) for name in ("mumps", "gamg")}
+    serial = {name: l_shape_counts(name, COMM_SELF, 44) for name in ("mumps", "gamg")}
     for name, counts in serial.items():
-        for p, count in l_shape_counts(name).items():
+        for p, count in l_shape_counts(name, n=44).items():
             assert abs(count - counts[p]) <= 1
-    for p, count in l_shape_counts("bddc").items():
+    for p, count in l_shape_counts("bddc", n=44).items():
         assert count <= serial["gamg"][p] + 1
 
 

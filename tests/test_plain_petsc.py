@@ -99,7 +99,7 @@ def test_what_does_not_fit_is_named():
         ({"law": laws.PowerLaw(3)}, "disagrees with the residual"),
         ({"weights": vector(2 * problem.areas)}, "disagrees with the residual"),
         ({"other": distribute(sp.eye(size))}, "disagrees with the residual"),
-        ({"strain": None, "weights": None}, "neither a Firedrake form nor a strain operator"),
+        ({"strain": None, "weights": None}, "neither a form nor a strain operator"),
     ]
     if PETSc.COMM_WORLD.size > 1:
         lopsided = PETSc.Vec().createMPI((len(problem.areas) * (PETSc.COMM_WORLD.rank == 0), None))

@@ -41,7 +41,7 @@ def test_huge_sweep_is_refused_at_once(tmp_path):
 
 def test_sweep_records_divergence_and_resumes_after_a_kill(tmp_path):
     (tmp_path / "s.toml").write_text(
-        'case = "l_shape"\nn = 40\nlaw_p = [1.5, 3, 4, 8, 20]\nsnes.max_it = [2, 50]\n'
+        'case = "l_shape"\nn = 24\nlaw_p = [1.5, 3, 4, 8, 20]\nsnes.max_it = [2, 50]\n'
     )
     command = [sys.executable, "-m", "petsc_auxflow", "-sweep", "s.toml"]
     with subprocess.Popen(

@@ -104,6 +104,8 @@ class Job:
         assert choices.mesh is not None and summary is not None
         mesh = load_mesh(choices.mesh, summary, choices.mesh_scale, choices.refine, comm)
         laws = [symbolic(material.rheology.law(mesh)) for material in self.materials]
+        if [material.rheology.name for material in self.materials] == ["newtonian"]:
+            laws[0] = dataclasses.replace(laws[0], **{"p": 2.0})  # so that the form is linear
         degree, radial = choices.degree or 1 + self.stokes, radial_axis(choices, summary)
         model = Model(mesh, laws[0], degree, stokes=self.stokes, radial=radial)
         if len(laws) > 1:

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import AuxFlowError
-from .gmsh.build import node_weights
+from .gmsh.build import broken_family, node_weights
 from .job import Job
 from .model import Model
 from .parallel import on_first_rank
@@ -73,7 +73,9 @@ def _picture(model: Model, mu: Any, axes: str) -> Picture:
     degree = max(model.degree, model.order) if fine else 1
     shown = {"speed": fd.sqrt(fd.dot(u, u)), "pressure": model.p} if model.stokes else {"u": u}
     values = fd.as_vector([*fd.SpatialCoordinate(mesh), *shown.values()])
-    space = fd.VectorFunctionSpace(mesh, "DG", degree, dim=len(values), variant="equispaced")
+    space = fd.VectorFunctionSpace(
+        mesh, broken_family(mesh), degree, dim=len(values), variant="equispaced"
+    )
     nodal = fd.Function(space).interpolate(values).dat.data_ro_with_halos
     unyielded = np.zeros(mesh.cell_set.size)
     for law, dx in model.regions:
@@ -81,7 +83,7 @@ def _picture(model: Model, mu: Any, axes: str) -> Picture:
         unyielded += cells.dat.data_ro_with_halos[cells.cell_node_map().values[:, 0]]
     parts = mesh.comm.gather((nodal[space.cell_node_map().values], unyielded > 0))
     data, rigid = map(np.concatenate, zip(*(parts or [(nodal[:0], [])]), strict=True))
-    scalar = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")
+    scalar = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
     corners = np.array(mesh.coordinates.function_space().finat_element.cell.get_vertices())
     fields = {name: data[..., 2 + i] for i, name in enumerate(shown)}
     return Picture(axes, node_weights(scalar) @ corners, data[..., :2], fields, rigid)

@@ -34,7 +34,7 @@ class Callbacks:
         """By default the callbacks keep nothing."""
 
     def abandon(self, x: Array) -> None:
-        self.show(x)
+        """Nor is there anything to put back."""
 
     def finish(self, x: Array) -> None:
         self.residual(x)

@@ -15,6 +15,9 @@ SLOWEST, FASTEST = 1e-140, 1e140
 TINY = 1e-280
 """SLOWEST squared. It stands in for a squared strain rate of zero, at which many laws are 0/0."""
 
+LEAST_C = 1e-24
+"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
+
 NOT_ZERO = 1e-300
 """Keeps a divisor or a logarithm's argument from zero, and is lost beside any real value."""
 

@@ -185,6 +185,48 @@ def test_preconditioner_form_is_taken_at_auxflows_viscosity():
     assert steps(problem) <= 10 and plugin(problem).linear_iterations <= 60
 
 
+def mild(u, v):
+    return (0.1 + inner(grad(u), grad(u))) ** -0.25 * inner(grad(u), grad(v))
+
+
+def friction_in_3d():
+    u, v, _ = scalar(UnitCubeMesh(3, 3, 3), degree=2)
+    return (mild(u, v) - v) * dx(degree=3) + (0.1 + u * u) ** -0.3 * u * v * ds((1, 3)), u, None
+
+
+def coefficient_at_quadrature_points():
+    u, v, bc = scalar(degree=2)
+    k = Function(fem.functionspace(mesh_of(u), basix.ufl.quadrature_element("triangle", degree=3)))
+    k.x.array[:] = np.random.default_rng(0).uniform(1, 2, k.x.array.size)
+    return (k * mild(u, v) - v) * dx, u, bc
+
+
+def real_multiplier():
+    u, v, bc = scalar()
+    R = fem.functionspace(mesh_of(u), basix.ufl.real_element("triangle", dtype=np.float64))
+    pull = Function(R)
+    return [(mild(u, v) - pull * v) * dx, (0.1 - u) * TestFunction(R) * dx], [u, pull], bc
+
+
+def whole_mesh_and_a_region():
+    u, v, bc = scalar(with_regions(UnitSquareMesh(8, 8), 0.25, 7, 8))
+    return mild(u, v) * dx + mild(u, v) * dx(7) - v * dx(8), u, bc
+
+
+@on_ranks(2)
+def test_other_spaces_and_measures_have_newtons_answer():
+    builders = friction_in_3d, coefficient_at_quadrature_points, whole_mesh_and_a_region
+    for build in (*builders, real_multiplier):
+        F, u, bcs = build()
+        unknowns, answers = u if isinstance(u, list) else [u], []
+        for options in (NEWTON, MUMPS):
+            for unknown in unknowns:
+                unknown.x.array[:] = 0
+            steps(problem := make_problem(F, u, bcs, options))
+            answers.append(unknowns[0].x.array.copy())
+        assert plugin(problem).c() is not None and np.allclose(*answers, rtol=0, atol=1e-7)
+
+
 def test_forms_with_nothing_to_lift(tmp_path):
     u, v, bc = scalar()
     for reaction, most in ((u, 1), (u**3, 5)):

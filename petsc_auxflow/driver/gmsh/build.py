@@ -33,6 +33,11 @@ def load_mesh(path: Path, summary: MeshFile, scale: float, refine: int, comm: An
     return _mapped_mesh(grid, summary, scale, comm)
 
 
+def broken_family(mesh: Any) -> str:
+    """Return the name of the discontinuous Lagrange elements of a mesh."""
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+
+
 def node_weights(space: Any) -> Array:
     """Return the weights of a cell's vertices at each node of a Lagrange space."""
     nodes = space.finat_element.fiat_equivalent.dual_basis()
@@ -50,7 +55,7 @@ def _mapped_mesh(grid: Grid | None, summary: MeshFile, scale: float, comm: Any) 
     """Distribute the topology with each vertex's number as its position, then ask for the true."""
     numbers = np.arange(grid.vertices.max() + 1 if grid else 0)
     bare = _marked_mesh(grid, np.outer(numbers, [1.0] * summary.dimension), summary.dimension, comm)
-    family, variant = ("DG", "equispaced") if summary.periodic else ("CG", None)
+    family, variant = (broken_family(bare), "equispaced") if summary.periodic else ("CG", None)
     element = fd.FunctionSpace(bare, family, summary.order, variant=variant)
     space = fd.VectorFunctionSpace(bare, element.ufl_element(), dim=len(summary.axes))
     corners = bare.coordinates.cell_node_map().values_with_halo

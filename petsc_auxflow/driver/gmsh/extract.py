@@ -21,7 +21,6 @@ class Refusal(Exception):
 
 def extract(path: str) -> dict[str, Any]:
     """Return the cells, the groups of cells and of facets, and the periodic nodes."""
-    gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.open(path)
     with open(path, "rb") as file:
         head = file.read(256)
@@ -45,12 +44,25 @@ def extract(path: str) -> dict[str, Any]:
             (d, tag, name) for d, tag in _groups() if (name := model.getPhysicalName(d, tag))
         ],
     }
-    nodes = {"cells": mesh.getElementsByType(kind)[1].reshape(-1, count), "links": _links()}
+    nodes = {"cells": mesh.getElementsByType(kind)[1].reshape(-1, count)}
+    if is_old := head.split()[1].startswith(b"2"):
+        _open_again(path, "IgnorePeriodicity", 0)  # which may also move nodes
+    nodes["links"] = _links()
+    if is_old:  # there each element has its own group, and other programs put all in one entity
+        _open_again(path, "SwitchElementTags", 1)
     arrays["link_sets"], nodes["links"] = nodes["links"][:, 2], nodes["links"][:, :2]
-    for (d, tag), elements in _members(path, dimension, head.split()[1].startswith(b"2")).items():
+    for (d, tag), elements in _members(dimension, is_old).items():
         nodes[f"group {d} {tag}"] = elements
     arrays |= {name: np.searchsorted(tags, values) for name, values in nodes.items()}
     return arrays | {"facts": json.dumps(facts)}
+
+
+def _open_again(path: str, option: str, value: int) -> None:
+    gmsh.clear()
+    before = gmsh.option.getNumber(f"Mesh.{option}")
+    gmsh.option.setNumber(f"Mesh.{option}", value)
+    gmsh.open(path)
+    gmsh.option.setNumber(f"Mesh.{option}", before)
 
 
 def _groups() -> list[tuple[int, int]]:
@@ -98,14 +110,8 @@ def _links() -> Any:
     return np.concatenate(rows)
 
 
-def _members(path: str, dimension: int, is_old: bool) -> dict[tuple[int, int], Any]:
+def _members(dimension: int, is_old: bool) -> dict[tuple[int, int], Any]:
     """Return the corners of the elements of each group of cells or of facets."""
-    if is_old:
-        # In MSH 2 each element has its own group, and other programs put all in one entity.
-        gmsh.clear()
-        gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
-        gmsh.option.setNumber("Mesh.IgnorePeriodicity", 1)
-        gmsh.open(path)
     found: dict[tuple[int, int], list[Any]] = {}
     for d, entity in (*model.getEntities(dimension), *model.getEntities(dimension - 1)):
         parent = model.getParent(d, entity)

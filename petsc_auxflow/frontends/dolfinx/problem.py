@@ -56,9 +56,6 @@ class DolfinxProblem(LiftedProblem):
             )
         self._front.is_verified = True
 
-    def abandon(self, x: Array) -> None:
-        self._front.user.load(self._front.user.unknowns, x, ghosts=False)
-
     def _as_residual(self, f: Array) -> Array:
         if b := self.snes.getRhs():
             f -= b.array_r

@@ -127,6 +127,10 @@ class UserProblem:
         """Set the unknown."""
         self.load(self.unknowns, x)
 
+    def leave_at(self, x: Array) -> None:
+        """Set its owned part."""
+        self.load(self.unknowns, x, ghosts=False)
+
     def evaluating_at(self, x: Array) -> AbstractContextManager[None]:
         """DOLFINx has no callbacks to keep track of."""
         return nullcontext()

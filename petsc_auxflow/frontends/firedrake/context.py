@@ -55,6 +55,10 @@ class UserContext:
             with self.evaluating_at(x), as_vec(layout, x) as state:
                 self.native._pre_function_callback(state)
 
+    def leave_at(self, x: Array) -> None:
+        """Set the unknown alone."""
+        load(self.u, x)
+
     @contextmanager
     def evaluating_at(self, x: Array) -> Iterator[None]:
         """Note that the block runs the user's callback at x, which is never written to."""

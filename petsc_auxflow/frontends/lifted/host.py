@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 from ...forms.algebra import NOTHING
 from ...numerics import Array, Index, Mask
+from ...numerics.fields import Fields
+from ..callbacks import Callbacks
 
 
 class Host(Protocol):
@@ -23,8 +25,37 @@ class Host(Protocol):
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the user's unknown, and what their callbacks derive from it."""
 
+    def leave_at(self, x: Array) -> None:
+        """Set the unknown after an error. This waits for no other rank."""
+
     def evaluating_at(self, x: Array) -> AbstractContextManager[None]:
         """Note that the block runs the user's callbacks at x."""
+
+
+class Hosted(Callbacks):
+    """The part of a `Problem` that keeps its host's unknown in step."""
+
+    _user: Host
+
+    def _adopt(self, user: Host) -> None:
+        self._user, self.fixed = user, user.dirichlet_rows
+        self.fields = Fields(user.components, self.stage.guess.size, self.ranks)
+
+    def residual(self, x: Array) -> Array:
+        with self._user.evaluating_at(x):
+            return super().residual(x)
+
+    def boundary_defect(self, f: Array) -> Array | float:
+        return f[self.fixed]
+
+    def show(self, x: Array) -> None:
+        self._user.move_to(x, self.layout)
+
+    def abandon(self, x: Array) -> None:
+        self._user.leave_at(x)
+
+    def finish(self, x: Array) -> None:
+        self.show(x)
 
 
 def is_skew(data: Array, shape: tuple[int, ...]) -> bool:

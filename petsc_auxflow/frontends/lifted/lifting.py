@@ -18,11 +18,9 @@ from ...forms.derivative import blended_derivative
 from ...forms.detect import Library, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute
+from ...numerics import LEAST_C
 from ..protocol import Linearisation
 from .site import AT_REST, Site, differentiate
-
-_FLOOR = 1e-24
-"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
 
 
 class Lifting(ABC):
@@ -85,7 +83,7 @@ class Lifting(ABC):
             least = float(given.cold)  # with no lifted term, nothing gives a scale
             if self.sites:
                 least = np.nan_to_num(points.means(given.c)[0], posinf=0)
-                least *= 1 if given.cold else _FLOOR
+                least *= 1 if given.cold else LEAST_C
                 least = max(least, 0 if points.floor is None else points.floor[0])
             for of_gradient, floor in self.floors.items():
                 length = 1 if of_gradient or not extents else extents[0]

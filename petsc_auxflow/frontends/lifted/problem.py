@@ -8,15 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...numerics import Array
-from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import event
 from ...traits import Traits
-from ..callbacks import Callbacks
 from ..protocol import Complement, Linearisation, Problem, State
 from ..stage import Stage
-from .host import Host
+from .host import Host, Hosted
 from .lifting import Lifting
 from .scaling import Weights, is_iterative, wants_positive, weights_for
 from .site import Samples
@@ -25,16 +23,16 @@ _PROBED_C, _PROBED_POINTS = (1e-30, 1e-6, 1.0, 1e6), 64
 """A law's sign is read at a few points, and at the first c at which it is neither 0 nor NaN."""
 
 
-class LiftedProblem(Callbacks, ABC):
+class LiftedProblem(Hosted, ABC):
     """The residual is the SNES's. A front end assembles the lifted forms."""
 
     def __init__(
         self, stage: Stage, user: Host, lifting: Lifting, traits: Traits, balance: bool
     ) -> None:
         super().__init__(stage)
-        self._user, self._lifting, self._balance = user, lifting, balance
-        self.traits, self.fixed, self.legacy = traits, user.dirichlet_rows, lifting.legacy
-        self.fields = Fields(user.components, stage.guess.size, self.ranks)
+        self._adopt(user)
+        self._lifting, self._balance = lifting, balance
+        self.traits, self.legacy = traits, lifting.legacy
         self.lifted = self.fields.rows_of(lifting.fields)
         self.can_correct = all(site.term.variational for site in lifting.sites)
         self._terms: list[slice] = []
@@ -120,10 +118,6 @@ class LiftedProblem(Callbacks, ABC):
         law = PointLaw(laws, [s.weights.size for s in samples])
         return State(x, Points(weights[0], law, self.ranks), g, q[0]), e
 
-    def residual(self, x: Array) -> Array:
-        with self._user.evaluating_at(x):
-            return super().residual(x)
-
     @contextmanager
     def complement(
         self, linearisation: Linearisation, assemble: bool = True
@@ -145,9 +139,6 @@ class LiftedProblem(Callbacks, ABC):
             constraints = ~self.lifted & ~self.fixed
             yield Complement(*matrices, sign * np.where(constraints, weights.constraints, 1.0))
 
-    def boundary_defect(self, f: Array) -> Array | float:
-        return f[self.fixed]
-
     def other_energy(self, x: Array) -> float:
         # The other terms are affine, so their mean between 0 and x gives their work exactly.
         primal, other_forces = x * self.lifted, self._other_forces
@@ -156,12 +147,6 @@ class LiftedProblem(Callbacks, ABC):
             forces = forces - b.array_r
         self.show(x)
         return self.sign * float(self.ranks.total(np.sum(forces * primal))[0])
-
-    def show(self, x: Array) -> None:
-        self._user.move_to(x, self.layout)
-
-    def finish(self, x: Array) -> None:
-        self.show(x)
 
 
 def _joined(tensors: list[Array]) -> Array:

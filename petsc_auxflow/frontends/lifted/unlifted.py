@@ -6,15 +6,13 @@ from typing import Any, Generic, TypeVar
 from ...errors import AuxFlowError
 from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND
 from ...forms.detect import Structure
-from ...numerics import Array
-from ...numerics.fields import Fields
 from ...options import STEM, Settings
 from ...runtime import say_once
 from ...traits import Traits
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem
 from ..stage import Stage
-from .host import Host
+from .host import Host, Hosted
 from .lifting import Lifting
 
 LINEAR = "the problem is linear"
@@ -57,17 +55,7 @@ class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
         return _UnliftedProblem(stage, self.traits, self.user)
 
 
-class _UnliftedProblem(OpaqueProblem):
+class _UnliftedProblem(Hosted, OpaqueProblem):
     def __init__(self, stage: Stage, traits: Traits, user: Host) -> None:
-        super().__init__(stage, traits)
-        self._user, self.fixed = user, user.dirichlet_rows
-        self.fields = Fields(user.components, stage.guess.size, self.ranks)
-
-    def residual(self, x: Array) -> Array:
-        with self._user.evaluating_at(x):
-            return super().residual(x)
-
-    def show(self, x: Array) -> None:
-        self._user.move_to(x, self.layout)
-
-    finish = show
+        OpaqueProblem.__init__(self, stage, traits)
+        self._adopt(user)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import Diverged
 from ...frontends.protocol import Linearisation, State
-from ...numerics import TINY, Array
+from ...numerics import LEAST_C, TINY, Array
 from ..flow import finite
 from ..state import Iterate, Step
 from .base import Scheme
@@ -15,14 +15,12 @@ _SETTLED = 1e-8
 """After a step of √ε of each field, the error is ε, and the residual only round-off."""
 _ARMIJO, _SHORTEST = 1e-4, 1e-12
 """The share of the predicted fall that a step must reach, and the least λ, as in PETSc's bt."""
-_LEAST_C = 1e-24
-"""A share of the mean c. Strain rates below its root, 1e-12, are close to round-off."""
 
 
 def off_rest(at: State) -> Array:
     """Return q, clipped so that the viscosity stays positive and finite."""
     typical = at.points.spread(at.points.means(at.q))
-    return np.maximum(at.q, np.maximum(_LEAST_C * typical, TINY))
+    return np.maximum(at.q, np.maximum(LEAST_C * typical, TINY))
 
 
 class Newton(Scheme):
