@@ -86,8 +86,8 @@ def test_granular_layer_has_bagnolds_profile():
     mu = (0.38 + 0.26 / (0.279 * sqrt(P / 2500) / (rate * grain) + 1)) * P / rate
     weight = 1500 * 9.81 * as_vector([sin(slope), -cos(slope)])
     F = (2 * mu * inner(eps(u), grad(v)) - p * div(v) - q * div(u) - dot(weight, v)) * dx(degree=4)
-    bed = sorted(mesh.topology.exterior_facets.unique_markers)[-2]  # 1 or 3, by release
-    beside_newton(F, z, DirichletBC(z.function_space().sub(0), 0, int(bed)))
+    bed = 3 if assemble(1 * ds(3, domain=mesh)) else 1  # by release
+    beside_newton(F, z, DirichletBC(z.function_space().sub(0), 0, bed))
     inertial = 0.279 * (tan(slope) - 0.38) / (0.64 - tan(slope))
     mean = 0.4 * inertial / grain * sqrt(0.6 * 9.81 * cos(slope)) * height**1.5
     assert assemble(u[0] * dx) / height**2 == pytest.approx(mean, rel=1e-4)

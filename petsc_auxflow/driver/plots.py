@@ -42,7 +42,7 @@ def plot_residuals(axes: Any, histories: dict[str, list[float | None]]) -> None:
     axes.set(xlabel="steps", ylabel="residual norm")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower left")
+    axes.legend()
 
 
 def write_convergence(path: Path, record: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ import firedrake
 from petsc4py import PETSc
 
 from .. import __version__
+from ..frontends.firedrake.context import has_read
 from ..snes import AuxFlow
 from .job import Job
 from .model import Model
@@ -62,12 +63,12 @@ def plugin_of(solver: Any) -> AuxFlow | None:
 
 def run_job(job: Job, comm: Any) -> Run:
     """Solve. Only a solution has results."""
-    with _in_force(job.solver_options) as database:
+    with _in_force(job.solver_options):
         model = job.model(comm)
         solver = model.solver(job.parameters)
         record = solve(solver) | provenance(job)
         asked = (name for name in job.solver_options if not name.startswith(_READ_ELSEWHERE))
-        record["unused_options"] = [name for name in asked if not database.used(name)]
+        record["unused_options"] = [name for name in asked if not has_read(solver, name)]
     mu = viscosity_of(model, plugin_of(solver))
     record["results"] = measure(job, model, mu) if record["status"] == "converged" else {}
     return Run(record, model, mu)
@@ -90,14 +91,14 @@ def provenance(job: Job) -> dict[str, Any]:
 
 
 @contextmanager
-def _in_force(options: dict[str, str]) -> Iterator[PETSc.Options]:
+def _in_force(options: dict[str, str]) -> Iterator[None]:
     """Put a run's options into PETSc's database, which notes those that are read."""
     database = PETSc.Options()
     before = {name.lower(): value for name, value in database.getAll().items()}
     try:
         for name, value in options.items():
             database[name] = value or None
-        yield database
+        yield
     finally:
         for name in options:
             if name in before:

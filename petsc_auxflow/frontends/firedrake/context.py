@@ -232,6 +232,11 @@ def problem_of(solver: Any) -> Any:
     return solver._problem
 
 
+def has_read(solver: Any, name: str) -> bool:
+    """Tell whether a solver with no prefix has read an option, which Firedrake may have removed."""
+    return bool(PETSc.Options().used(name)) or name in solver._used_options
+
+
 @contextmanager
 def activated(solver: Any) -> Iterator[PETSc.SNES]:
     """Set up a Firedrake solver as its own solve does, and lend its SNES."""
