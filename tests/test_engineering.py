@@ -109,6 +109,9 @@ def test_newtons_method_solves_a_scalar_pipe_flow():
 def test_inflow_is_exact_and_an_imbalance_is_named():
     words = f"{STOKES} -law_n 1 -flux_left 2 -dirichlet_top 0 -dirichlet_bottom 0"
     assert results_of(box(), words)["flow_rate_right"] == pytest.approx(2)
+    slanted = results_of(box(angle=0.3), words.replace("-dirichlet_bottom 0", "-slip_bottom"))
+    rates = [slanted[f"flow_rate_{side}"] for side in ("left", "right", "bottom")]
+    assert rates == pytest.approx([-2, 2, 0])
     closed = f"{words} -dirichlet_right '{{}} * sin(pi*y), 0'"
     assert results_of(box(), closed.format("pi"))["flow_rate_right"] == pytest.approx(2, 1e-3)
     message = message_of(lambda: results_of(box(), closed.format("0.99 * pi")))

@@ -108,11 +108,25 @@ def _on_boundaries(job: Job, model: Model, mu: Any) -> Iterator[tuple[str, float
             continue
         yield from ((f"force_{axis}_{label}", force[axes.index(axis)]) for axis in axes)
         if outside := tuple(mark for mark in marks if pieces[mark].outside):
-            parts = fd.as_vector([1, fd.dot(model.u, fd.FacetNormal(model.mesh)), model.p])
-            area, rate, pressure = model.totals(parts, model.ds(outside))
+            area, rate, pressure = _through_boundary(job, model, outside)
         else:
             area, rate, pressure = _through_section(model, marks)
         yield from ((f"flow_rate_{label}", rate), (f"mean_pressure_{label}", pressure / area))
+
+
+def _through_boundary(job: Job, model: Model, marks: tuple[int, ...]) -> Array:
+    """Return the area, rate and pressure force. The mass balance has a rate as it was imposed."""
+    speeds = dict.fromkeys(marks, fd.dot(model.u, fd.FacetNormal(model.mesh)))
+    for condition in job.conditions:
+        if condition.kind != "dirichlet" and held_directions(condition, True).normal:
+            value = condition.value if condition.kind == "flux" else None
+            given = -value.on(model.mesh) if value else fd.as_ufl(0)
+            speeds |= {mark: given for mark in condition.pieces if mark in speeds}
+    totals = np.zeros(3)
+    for speed in dict.fromkeys(speeds.values()):
+        alike = tuple(mark for mark in marks if speeds[mark] is speed)
+        totals += model.totals(fd.as_vector([1, speed, model.p]), model.ds(alike))
+    return totals
 
 
 def _through_section(model: Model, marks: tuple[int, ...]) -> tuple[float, float, float]:
