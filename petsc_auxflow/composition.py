@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from . import native
 from .errors import AuxFlowError
 from .iteration.breakdown import nested
+from .runtime import tentatively
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -24,13 +25,9 @@ def refuse_unsupported(snes: PETSc.SNES) -> None:
 
 def has_bounds(snes: PETSc.SNES) -> bool:
     """Tell whether the unknown has bounds, as vectors or from a callback."""
-    PETSc.Sys.pushErrorHandler("return")
-    try:
+    with tentatively():
         return native.computes_bounds(snes) or any(snes.getVariableBounds())
-    except PETSc.Error:
-        return False
-    finally:
-        PETSc.Sys.popErrorHandler()
+    return False
 
 
 def precondition(snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:

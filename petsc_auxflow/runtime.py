@@ -4,7 +4,7 @@ import functools
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,24 @@ def explained() -> Iterator[None]:
     except AuxFlowError as error:
         native.begin_traceback(str(error))
         raise
+
+
+@contextmanager
+def tentatively() -> Iterator[None]:
+    """Leave a block in silence if PETSc raises an error, as its getters do for what is not set."""
+    PETSc.Sys.pushErrorHandler("return")
+    try:
+        with suppress(PETSc.Error):
+            yield
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
+def copy_null_spaces(source: PETSc.Mat, target: PETSc.Mat) -> None:
+    """Give a matrix those that another has."""
+    for kind in NULL_SPACES:
+        if space := getattr(source, f"get{kind}")():
+            getattr(target, f"set{kind}")(space)
 
 
 def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:

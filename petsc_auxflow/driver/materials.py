@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import AuxFlowError
 from ..laws import Law
+from ..options import take_law_parameters
 from ..tables import parse
 from .choices import Choices, Options, Region
 from .expressions import Formula
@@ -127,7 +128,7 @@ def _over(general: Options, own: Options) -> Options:
 
 
 def _parameters(options: Options) -> Options:
-    return {name[4:]: text for name, text in options.items() if name.startswith("law_")}
+    return take_law_parameters(dict(options))
 
 
 @lru_cache

@@ -16,7 +16,7 @@ _PATIENCE, _PAUSE = 5.0, 0.02
 
 
 class Fatal(AuxFlowError):
-    """An error of the machine, or of one rank alone. It is no result of a run, and ends a sweep."""
+    """An error of the machine. It is no result of a run, and ends a sweep."""
 
 
 def on_first_rank(work: Callable[[], T], comm: Any = MPI.COMM_WORLD) -> T:
@@ -35,9 +35,9 @@ def on_first_rank(work: Callable[[], T], comm: Any = MPI.COMM_WORLD) -> T:
     return shared
 
 
-def all_arrive(comm: Any, patience: float = _PATIENCE) -> bool:
+def all_arrive(comm: Any) -> bool:
     """Tell whether all ranks get here soon. `comm` must serve nothing else."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + patience
+    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
             return False

@@ -156,7 +156,7 @@ def _forces(job: Job, model: Model, mu: Any) -> dict[int, Array]:
     size = model.space.block_size
     work = fd.assemble(model.viscous(model.u, mu) + model.other_terms())
     remainder = work.subfunctions[0].dat.data_ro.reshape(-1, size).copy()
-    space, forces, shares = model.space.collapse(), {}, {}
+    space, on_facets, forces, shares = model.space.collapse(), _finite_viscosity(model), {}, {}
     for mark, condition in ((m, c) for c in job.conditions if c.kind != "axis" for m in c.pieces):
         piece, held = job.mesh_file.pieces[mark], held_directions(condition, model.stokes)
         components = [
@@ -164,7 +164,7 @@ def _forces(job: Job, model: Model, mu: Any) -> dict[int, Array]:
         ]
         nodes = np.isin(np.arange(len(remainder)), fd.DirichletBC(space, 0, mark).nodes)
         shares[mark], forces[mark] = np.outer(nodes, components), np.zeros(size)
-        if piece.outside and (traction := _traction(model, condition)) is not None:
+        if piece.outside and (traction := _traction(model, condition, on_facets)) is not None:
             form = fd.inner(traction, fd.TestFunction(space)) * model.weight * model.ds(mark)
             loads = fd.assemble(form).dat.data_ro.reshape(-1, size)
             forces[mark] -= loads.sum(0)
@@ -176,12 +176,12 @@ def _forces(job: Job, model: Model, mu: Any) -> dict[int, Array]:
     return dict(zip(job.mesh_file.pieces, map(model.mesh.comm.allreduce, local), strict=True))
 
 
-def _traction(model: Model, condition: Condition) -> Any:
+def _traction(model: Model, condition: Condition, mu: Any) -> Any:
     """Return the traction that is given, and the stress's where u is held instead."""
     held, given = held_directions(condition, model.stokes), given_traction(model, condition)
     if not any(held):
         return given
-    n, mu = fd.FacetNormal(model.mesh), _finite_viscosity(model)
+    n = fd.FacetNormal(model.mesh)
     if not model.stokes:
         return mu * fd.dot(fd.grad(model.u), n)
     whole = mu * fd.dot(fd.sym(fd.grad(model.u)), n) - model.p * n

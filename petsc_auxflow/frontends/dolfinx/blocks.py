@@ -73,8 +73,11 @@ class Blocks:
 
     def vector(self, form: Any) -> Callable[[], Array]:
         """Return a function that assembles the owned rows of a linear form."""
+        return self.assembler([self.compiled(form, i) for i in range(len(self._user.spaces))])
+
+    def assembler(self, forms: list[Any]) -> Callable[[], Array]:
+        """The same for compiled blocks, of which those that are zero are None."""
         spaces = self._user.spaces
-        forms = [self.compiled(form, i) for i in range(len(spaces))]
         vectors = [la.vector(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
 
         def assemble() -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
@@ -56,15 +56,9 @@ class DolfinxFrontEnd:
 
     def attached_residual(self) -> Array:
         """Assemble the form as it was attached. If it is the problem's, it has been compiled."""
-        user, parts = self.user, []
-        forms = parts_of(user, user.form, 1)
-        for number, size in enumerate(np.diff(user.ends)):
-            parts.append(np.zeros(size))
-            if (number,) in forms:
-                vector = fem.assemble_vector(fem.form(forms[number,]))
-                vector.scatter_reverse(la.InsertMode.add)
-                parts[-1] = vector.array[:size].copy()
-        return np.concatenate(parts)
+        parts = parts_of(self.user, self.user.form, 1)
+        forms = [fem.form(parts.get((number,))) for number in range(len(self.user.spaces))]
+        return self.lifting.blocks.assembler(forms)()
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         stage = Stage.plain(snes, x)

@@ -1,12 +1,11 @@
 """What iterative solvers need beyond the matrix: its fields, and their rigid-body modes."""
 
-from contextlib import suppress
-
 import numpy as np
 from petsc4py import PETSc
 
 from ... import native
 from ...numerics.points import Ranks
+from ...runtime import tentatively
 from .user import Field, UserProblem
 
 
@@ -40,14 +39,10 @@ class Splits:
 
 
 def _has_splits(pc: PETSc.PC) -> bool:
-    PETSc.Sys.pushErrorHandler("return")
-    try:
-        with suppress(PETSc.Error):
-            native.call("PCFieldSplitGetISByIndex", pc, native.Int(0), (native.Pointer * 1)())
-            return True
-        return False
-    finally:
-        PETSc.Sys.popErrorHandler()
+    with tentatively():
+        native.call("PCFieldSplitGetISByIndex", pc, native.Int(0), (native.Pointer * 1)())
+        return True
+    return False
 
 
 def _rows(field: Field, matrix: PETSc.Mat) -> PETSc.IS:

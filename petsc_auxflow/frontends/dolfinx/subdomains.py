@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from ...errors import AuxFlowError
 from ...numerics import Mask
-from ...runtime import NULL_SPACES
+from ...runtime import copy_null_spaces
 from .user import UserProblem
 
 
@@ -29,9 +29,7 @@ def subdomain_matrix(user: UserProblem, form: fem.Form, like: PETSc.Mat) -> PETS
     local.setPreallocationNNZ(np.minimum(entries, entries.size).astype(PETSc.IntType))
     matrix.restoreISLocalMat(local)
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    for kind in NULL_SPACES:
-        if space := getattr(like, f"get{kind}")():
-            getattr(matrix, f"set{kind}")(space)
+    copy_null_spaces(like, matrix)
     return matrix
 
 

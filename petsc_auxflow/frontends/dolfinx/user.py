@@ -15,10 +15,9 @@ from ...errors import AuxFlowError
 from ...forms.terminals import uniform_value
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
-from ...numerics.points import Ranks
 from ...runtime import check_version
 from .. import attached
-from ..lifted.host import is_skew
+from ..lifted.host import skew_among
 
 check_version("DOLFINx", tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])))
 uniform_value.register(fem.Constant, lambda constant: constant.value)
@@ -68,10 +67,7 @@ class UserProblem:
 
     def skew_tensors(self) -> frozenset[Any]:
         """Return the square tensors among the data that are not symmetric at present."""
-        square = [a for a in self.data if len(a.ufl_shape) == 2 and len(set(a.ufl_shape)) == 1]
-        local = [is_skew(_values(a), a.ufl_shape) for a in square]
-        counts = Ranks(self.mesh.comm).total(*local) if square else ()
-        return frozenset(a for a, count in zip(square, counts, strict=True) if count)
+        return skew_among(self.data, _values, self.mesh.comm)
 
     @cached_property
     def fields(self) -> list[Field]:

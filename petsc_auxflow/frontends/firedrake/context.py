@@ -9,7 +9,6 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import firedrake
-import numpy as np
 import ufl
 from firedrake import dmhooks
 from firedrake.assemble import get_assembler
@@ -20,9 +19,8 @@ from ufl.algorithms.analysis import extract_type
 
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
-from ...numerics.points import Ranks
 from ...runtime import as_vec, check_version
-from ..lifted.host import is_skew
+from ..lifted.host import skew_among
 from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
@@ -107,11 +105,9 @@ class UserContext:
 
     def skew_tensors(self) -> frozenset[Any]:
         """Return the square tensors among the form's data that are not symmetric at present."""
-        square = [a for a in self._data if len(a.ufl_shape) == 2 and len(set(a.ufl_shape)) == 1]
-        square.sort(key=lambda a: (isinstance(a, firedrake.Constant), a.count()))
-        local = [is_skew(a.dat.data_ro, a.ufl_shape) for a in square]
-        skew = Ranks(self.u.function_space().comm).total(*local) if square else np.empty(0)
-        self._skew = frozenset(a for a, count in zip(square, skew, strict=True) if count)
+        tensors = [a for a in self._data if len(a.ufl_shape) == 2]
+        tensors.sort(key=lambda a: (isinstance(a, firedrake.Constant), a.count()))
+        self._skew = skew_among(tensors, lambda a: a.dat.data_ro, self.u.function_space().comm)
         return self._skew
 
     def still_is(self, other: "UserContext") -> bool:

@@ -1,13 +1,15 @@
 """What is needed of a user's solver, whichever library it belongs to."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Any, Protocol
 
 from petsc4py import PETSc
 
 from ...forms.algebra import NOTHING
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import Fields
+from ...numerics.points import Ranks
 from ..callbacks import Callbacks
 
 
@@ -58,7 +60,16 @@ class Hosted(Callbacks):
         self.show(x)
 
 
-def is_skew(data: Array, shape: tuple[int, ...]) -> bool:
+def skew_among(data: list[Any], values: Callable[[Any], Array], comm: Any) -> frozenset[Any]:
+    """Return the square tensors that are not symmetric. All ranks must list the data alike."""
+    square = [a for a in data if len(a.ufl_shape) == 2 and len(set(a.ufl_shape)) == 1]
+    counts = (
+        Ranks(comm).total(*(_is_skew(values(a), a.ufl_shape) for a in square)) if square else ()
+    )
+    return frozenset(a for a, count in zip(square, counts, strict=True) if count)
+
+
+def _is_skew(data: Array, shape: tuple[int, ...]) -> bool:
     """Tell whether a square tensor differs from its transpose, by its values on this rank."""
     if data.shape[-2:] != shape and data.size != shape[0] ** 2:
         return True  # its degrees of freedom are not its components, so nothing is assumed

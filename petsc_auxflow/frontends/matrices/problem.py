@@ -8,7 +8,7 @@ import numpy as np
 from ...laws import Law
 from ...numerics import Array, inner
 from ...numerics.fields import Fields
-from ...runtime import NULL_SPACES, event
+from ...runtime import copy_null_spaces, event
 from ..callbacks import Callbacks
 from ..protocol import Complement, Linearisation, State
 from ..stage import noise
@@ -69,9 +69,7 @@ class MatrixProblem(Callbacks):
                 g.T, w * linearisation.m, w * linearisation.k, others, self.fixed, pc
             )
         if jacobian := self.snes.getJacobian()[0]:
-            for kind in NULL_SPACES:
-                if space := getattr(jacobian, f"get{kind}")():
-                    getattr(matrix, f"set{kind}")(space)
+            copy_null_spaces(jacobian, matrix)
         return Complement(matrix, pmat, np.where(self.fixed, 0.0, 1.0))
 
     def other_energy(self, x: Array) -> float:
