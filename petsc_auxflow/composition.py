@@ -1,13 +1,17 @@
 """AuxFlow among PETSc's other solvers: what it refuses, applies, takes over and hands back."""
 
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from petsc4py import PETSc
 
-from . import native
+from . import factors, native
 from .errors import AuxFlowError
-from .iteration.breakdown import nested
-from .runtime import tentatively
 
 _Reason = PETSc.SNES.ConvergedReason
+_NOT_CONVERGED, _GALERKIN_BOTH = 91, 0
+"""PETSC_ERR_NOT_CONVERGED and PC_MG_GALERKIN_BOTH"""
 
 
 def refuse_unsupported(snes: PETSc.SNES) -> None:
@@ -25,9 +29,28 @@ def refuse_unsupported(snes: PETSc.SNES) -> None:
 
 def has_bounds(snes: PETSc.SNES) -> bool:
     """Tell whether the unknown has bounds, as vectors or from a callback."""
-    with tentatively():
-        return native.computes_bounds(snes) or any(snes.getVariableBounds())
-    return False
+    lower, upper = native.Pointer(), native.Pointer()
+    native.succeeds("SNESVIGetVariableBounds", snes, ctypes.byref(lower), ctypes.byref(upper))
+    return native.computes_bounds(snes) or bool(lower or upper)
+
+
+@contextmanager
+def borrowed(snes: PETSc.SNES) -> Iterator[None]:
+    """Let methods fail without an error, since others follow; and put the user's flags back."""
+    ksp = snes.getKSP()
+    strict, strict_ksp = snes.getErrorIfNotConverged(), ksp.getErrorIfNotConverged()
+    reused = native.reuses_preconditioner(ksp)
+    snes.setErrorIfNotConverged(False)
+    ksp.setErrorIfNotConverged(False)
+    try:
+        yield
+    finally:
+        snes.setErrorIfNotConverged(strict)
+        ksp.setErrorIfNotConverged(strict_ksp)
+        ksp.getPC().setReusePreconditioner(reused)
+    factors.restore_workspace(ksp)
+    if strict_ksp and snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE:
+        raise PETSc.Error(_NOT_CONVERGED)
 
 
 def precondition(snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
@@ -39,15 +62,23 @@ def precondition(snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         x.array_w[:] = before
 
 
-def reads_forms(ksp: PETSc.KSP) -> bool:
-    """Tell whether a preconditioner has been set up that may have made operators from forms."""
+def use_forms(ksp: PETSc.KSP, forms: object) -> None:
+    """Have a preconditioner start anew if it has made operators from other forms than these.
+
+    None stands for the user's own.
+    """
+    if ksp.getAttr("auxflow_forms") is forms:
+        return
+    ksp.setAttr("auxflow_forms", forms)
     used = ksp.getConvergedReason() and native.has_operators(ksp.getPC())
-    return bool(used) and any(pc.getType() in ("mg", "python") for pc in nested(ksp.getPC()))
+    if used and any(map(_reads_forms, factors.nested(ksp.getPC()))):
+        context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
+        if getattr(context, "initialized", False):  # as Firedrake's PCBase has it
+            context.initialized = False  # type: ignore[union-attr]
+        ksp.reset()
 
 
-def forget_forms(ksp: PETSc.KSP) -> None:
-    """Have such a preconditioner start anew, from the forms of the next solver."""
-    context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
-    if getattr(context, "initialized", False):  # as Firedrake's PCBase has it
-        context.initialized = False  # type: ignore[union-attr]
-    ksp.reset()
+def _reads_forms(pc: PETSc.PC) -> bool:
+    if pc.getType() == "mg":
+        return bool(native.get("PCMGGetGalerkin", pc, ctypes.c_int) != _GALERKIN_BOTH)
+    return pc.getType() == "python" and hasattr(pc.getPythonContext(), "get_appctx")

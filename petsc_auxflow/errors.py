@@ -14,16 +14,17 @@ class AuxFlowError(ValueError):
 class Diverged(Exception):
     """Ends a solve, on every rank. The plug-ins turn it into a converged reason."""
 
-    def __init__(
-        self, reason: str, cause: str, *, limit: bool = False, proof: bool = False
-    ) -> None:
+    def __init__(self, reason: str, cause: str, *, final: bool = False) -> None:
         super().__init__(cause)
-        self.limit = limit
-        """Whether a limit of the user's was reached, and nothing else went wrong."""
-        self.proof = proof
-        """Whether it shows that an energy has no minimum."""
         self.reason = reason
         """The name of a `SNES.ConvergedReason`."""
+        self.final = final
+        """Whether no other method may follow: the user said so, or there is no solution."""
+
+    def detached(self) -> "Diverged":
+        """Return this to keep, less its traceback, whose frames would hold on to the solver."""
+        self.__context__ = None
+        return self.with_traceback(None)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

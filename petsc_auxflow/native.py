@@ -29,6 +29,14 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
+def succeeds(name: str, source: PETSc.Object, *arguments: Any) -> bool:
+    """Call a getter that fails for what is not set. An exception would hold on to the frames."""
+    PETSc.Sys.pushErrorHandler("return")
+    code = getattr(_library(), name)(Pointer(source.handle), *arguments)
+    PETSc.Sys.popErrorHandler()
+    return not code
+
+
 def get(name: str, source: Any, kind: Any = Pointer, *ignored: None) -> Any:
     """Return the first output of a getter."""
     result = kind()
@@ -45,11 +53,38 @@ def type_of_ts(snes: PETSc.SNES) -> str | None:
     return str(get("TSGetType", ts, ctypes.c_char_p).decode())
 
 
+def computes_jacobian(snes: PETSc.SNES) -> bool:
+    """Tell whether a SNES has a function for its Jacobian, perhaps from its DM."""
+    call("SNESGetJacobian", snes, None, None, ctypes.byref(function := Pointer()), None)
+    return bool(function.value)
+
+
+def has_objective(snes: PETSc.SNES) -> bool:
+    """Tell whether a SNES has an objective for its line search."""
+    return bool(get("SNESGetObjective", snes, Pointer, None))
+
+
+def set_up_matrices_once(snes: PETSc.SNES) -> None:
+    """Give a SNES the matrices and the default Jacobian that newtonls would have set up."""
+    if not snes.getJacobian()[1] or not snes.getAttr("auxflow_has_matrices"):
+        snes.setUpMatrices()
+        snes.setAttr("auxflow_has_matrices", True)
+    matrix = snes.getJacobian()[1].getType()
+    if not computes_jacobian(snes):
+        default = "SNESComputeJacobianDefault" + "Color" * ("dense" not in matrix)
+        call("SNESSetJacobian", snes, None, None, getattr(_library(), default), None)
+
+
 def has_operators(pc: PETSc.PC) -> bool:
     """Tell whether a PC has a matrix, which it has not before a solve or after a reset."""
     flag = ctypes.c_int()
     call("PCGetOperatorsSet", pc, ctypes.byref(flag), None)
     return bool(flag.value)
+
+
+def reuses_preconditioner(ksp: PETSc.KSP) -> bool:
+    """Tell whether a KSP keeps its preconditioner when the matrix changes."""
+    return bool(get("KSPGetReusePreconditioner", ksp, ctypes.c_bool))
 
 
 def lags(snes: PETSc.SNES) -> tuple[int, int]:

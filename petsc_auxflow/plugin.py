@@ -1,17 +1,19 @@
 """What AuxFlow and AuxFlowTS have in common: settings, the front end, and the last iterate."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .composition import forget_forms, reads_forms
+from .composition import use_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import front_end_for
 from .frontends.protocol import FrontEnd, Problem
-from .iteration.diagnostics import Record, law_fault, record
+from .iteration.check import faults_at
+from .iteration.diagnostics import Record, record
 from .iteration.effort import Held
 from .iteration.flow import Flow
 from .iteration.linear import LinearSolver, Tally
@@ -22,12 +24,29 @@ from .options import Settings, read_settings, view_lines
 from .runtime import check_petsc, explained, print_lines, report
 
 
+@dataclasses.dataclass
+class Memory:
+    """What a plug-in keeps of a problem, from one solve to the next.
+
+    It refers to the user's objects, which may refer to their solver. Python's collector sees the
+    attributes of a PETSc object but not its plug-in, so the solver owns this.
+    """
+
+    front_end: FrontEnd | None = None
+    iterate: Iterate | None = None
+    held: Held | None = None
+    has_refusals: bool = False
+    """Whether the data have shown that some term is not to be lifted."""
+    forms: object = None
+    """Stands for the front end's forms, if a preconditioner can derive operators from them."""
+
+
 class Plugin:
     """The part of a plug-in that Python can query, through `getPythonContext()`."""
 
     _default_scheme: str
     _ksp: PETSc.KSP | None = None
-    """The linear solver, if it has made operators from the lifted forms."""
+    """The linear solver, if it may have made operators from the lifted forms."""
 
     def __init__(self) -> None:
         check_petsc()
@@ -38,9 +57,7 @@ class Plugin:
         self.cause: str | None = None
         """Why the last solve diverged, where the reason alone does not say."""
         self._settings: Settings | None = None
-        self._front_end: FrontEnd | None = None
-        self._iterate: Iterate | None = None
-        self._held: Held | None = None
+        self._remembered: Callable[[], Memory | None] = lambda: None
         self._tally = Tally()
 
     @property
@@ -78,13 +95,14 @@ class Plugin:
     def reset(self, solver: PETSc.SNES | PETSc.TS) -> None:
         """Drop everything that depends on the problem."""
         self._release_ksp()
-        self._front_end, self._iterate, self._tally = None, None, Tally()
+        memory, self._tally = self._memory, Tally()
+        memory.front_end = memory.iterate = memory.held = None
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
         lines = view_lines(self._settings_for(solver))
-        if self._front_end is not None:
-            lines += self._front_end.describe()
+        if (front_end := self._memory.front_end) is not None:
+            lines += front_end.describe()
             lines.append(
                 f"PCSchur eliminates c: {self.matrices} matrices, "
                 f"{self.back_solves} back-solves, {self.linear_iterations} linear iterations"
@@ -97,64 +115,85 @@ class Plugin:
         assert self._settings is not None
         return self._settings
 
-    def _begin(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> Flow:
+    @property
+    def _memory(self) -> Memory:
+        return self._remembered() or Memory()
+
+    def _begin(
+        self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings
+    ) -> Flow:
         """Forget the last solve, accept the guess of a new one, and return its flow."""
-        self.history, self.cause, self._iterate, self._tally = [], None, None, Tally()
-        known, self._front_end = self._front_end, front_end_for(snes, settings, self._front_end)
-        held, self._held = self._held if known is self._front_end else None, None
-        if known is not self._front_end and self._front_end.has_own_forms and reads_forms(snes.ksp):
-            forget_forms(snes.ksp)
-        problem, guess = self._front_end.pose(snes, x)
-        flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
-        self._accept(problem, flow.first_iterate(guess), x)
+        self.history, self.cause, self._tally, memory = [], None, Tally(), self._memory
+        solver.setAttr("auxflow_memory", memory)
+        self._remembered, memory.iterate = weakref.ref(memory), None
+        held, memory.held = memory.held, None
+        front_end = front_end_for(snes, settings, memory.front_end)
+        memory.has_refusals &= front_end is memory.front_end
+        while True:
+            if front_end is not memory.front_end:
+                memory.front_end, held = front_end, None
+                memory.forms = object() if front_end.has_own_forms else None
+            problem, state = front_end.pose(snes, x)
+            flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
+            with problem.in_use():
+                guess = flow.first_iterate(state)
+                try:
+                    faults = faults_at(flow, guess)
+                except BaseException:
+                    problem.abandon(guess.x)
+                    raise
+            if not faults:
+                break
+            problem.abandon(problem.stage.guess)
+            front_end, memory.has_refusals = front_end.without(faults, snes, settings), True
+        self._ksp = problem.ksp if memory.forms else self._ksp
+        self._accept(problem, guess, x)
         return flow
 
     def _release_ksp(self) -> None:
-        ksp, self._ksp, self._held = self._ksp, None, None
+        ksp, self._ksp = self._ksp, None
         if ksp is not None:
-            forget_forms(ksp)
-
-    def _note_forms(self, ksp: PETSc.KSP) -> None:
-        if self._ksp is None and self._front_end and self._front_end.has_own_forms:
-            self._ksp = ksp if reads_forms(ksp) else None
+            use_forms(ksp, None)
 
     @property
     def _last(self) -> Iterate:
         """The iterate that was accepted last."""
-        assert self._iterate is not None
-        return self._iterate
+        iterate = self._memory.iterate
+        assert iterate is not None
+        return iterate
 
     def _accept(self, problem: Problem, iterate: Iterate, x: PETSc.Vec) -> None:
-        """Make an iterate the user's. Nothing else writes to their vector."""
-        if iterate.flux and not (self._iterate and self._iterate.flux):
+        """Make an iterate the user's."""
+        memory = self._memory
+        if iterate.flux and not (memory.iterate and memory.iterate.flux):
             problem.verify(iterate.x, iterate.f)
-        self._iterate, x.array_w[:] = iterate, problem.stage.unknown(iterate.x)
+        memory.iterate, x.array_w[:] = iterate, problem.stage.unknown(iterate.x)
 
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Any:
-        if self._front_end is None or self._iterate is None:
+        front_end, iterate = self._memory.front_end, self._memory.iterate
+        if front_end is None or iterate is None:
             raise AuxFlowError("There is no auxiliary variable before the first solve.")
-        terms = self._iterate.points.law.slices
+        terms = iterate.points.law.slices
         if not 0 <= term < len(terms):
             raise AuxFlowError(
                 f"There is no term {term}: this problem has {len(terms)} lifted terms."
             )
         with np.errstate(all="ignore"):
-            return self._front_end.field(values(self._iterate)[terms[term]], term, name)
+            return front_end.field(values(iterate)[terms[term]], term, name)
 
     def _diagnose(
         self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int, dt: float | None
     ) -> None:
-        assert self._settings and self._front_end
+        front_end = self._memory.front_end
+        assert self._settings and front_end
         if self._settings.monitor or self._settings.history or self.reference is not None:
-            target = None if self.reference is None else self._front_end.values_of(self.reference)
+            target = None if self.reference is None else front_end.values_of(self.reference)
             self.history.append(record(problem, self._last, iteration, dt, target))
             if self._settings.monitor:
                 indent = "  " * solver.getTabLevel()
                 PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=solver.comm)
 
-    def _explain(self, comm: PETSc.Comm, failure: Diverged, at: Iterate) -> None:
-        fault = None if "monotone" in str(failure) else law_fault(at)
-        self.cause = f"{failure}; {fault}" if fault else str(failure)
-        # A smoother or a nonlinear preconditioner is meant to stop at its limit.
-        if fault or not (failure.limit and failure.reason == "DIVERGED_MAX_IT"):
+    def _explain(self, comm: PETSc.Comm, failure: Diverged, *, quietly: bool = False) -> None:
+        self.cause = str(failure)
+        if not quietly:
             report(comm, f"{type(self).__name__} diverged: {self.cause}.")

@@ -4,7 +4,7 @@ import functools
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -73,22 +73,10 @@ def explained() -> Iterator[None]:
         raise
 
 
-@contextmanager
-def tentatively() -> Iterator[None]:
-    """Leave a block in silence if PETSc raises an error, as its getters do for what is not set."""
-    PETSc.Sys.pushErrorHandler("return")
-    try:
-        with suppress(PETSc.Error):
-            yield
-    finally:
-        PETSc.Sys.popErrorHandler()
-
-
 def copy_null_spaces(source: PETSc.Mat, target: PETSc.Mat) -> None:
-    """Give a matrix those that another has."""
+    """Give a matrix those that another has, and no others."""
     for kind in NULL_SPACES:
-        if space := getattr(source, f"get{kind}")():
-            getattr(target, f"set{kind}")(space)
+        getattr(target, f"set{kind}")(getattr(source, f"get{kind}")())
 
 
 def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:

@@ -1,22 +1,23 @@
 """AuxFlow, the nonlinear solver."""
 
-import itertools
-import math
-from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
-from .composition import precondition, refuse_unsupported
+from .composition import borrowed, refuse_unsupported, use_forms
 from .errors import Diverged
-from .iteration.flow import Flow, require_finite_guess
-from .iteration.schemes import Scheme, make_scheme
-from .iteration.state import Iterate
-from .iteration.verdict import Reason, Verdict, failure_for
+from .iteration.causes import explained
+from .iteration.flow import Flow
+from .iteration.schemes import papers_scheme
+from .iteration.verdict import Reason
+from .options import Settings
 from .plugin import Plugin
+from .relay import Relay
+from .run import Run
 from .runtime import entered
 
-_DEFAULT_MAX_IT = 50
-"""PETSc's."""
+_NEWTONS_MAX_IT, _DEFAULT_MAX_IT = 50, 400
+"""PETSc's default limit of steps, and ours, which leaves that many to each method in turn."""
 
 
 class AuxFlow(Plugin):
@@ -34,73 +35,62 @@ class AuxFlow(Plugin):
     _default_scheme = "secant"
 
     def create(self, snes: PETSc.SNES) -> None:
-        """Claim a linear solver, which the SNES's last type may not have had."""
+        """Take the defaults of newtonls, and a limit of steps that leaves room for it."""
         snes.setUseKSP(True)
+        if (search := snes.getLineSearch()).getType() is None:
+            search.setType("bt")
+        is_given = PETSc.Options(snes.getOptionsPrefix()).hasName("snes_max_it")
+        is_given = is_given or snes.getAttr("auxflow_has_own_limit")
+        if snes.getTolerances()[3] == _NEWTONS_MAX_IT and not is_given:
+            snes.setTolerances(max_it=_DEFAULT_MAX_IT)
 
     def destroy(self, snes: PETSc.SNES) -> None:
-        """Leave the linear solver fit for the SNES's next type."""
+        """Leave the linear solver and the limit of steps fit for the SNES's next type."""
         self._release_ksp()
+        if snes.getTolerances()[3] == _DEFAULT_MAX_IT:
+            snes.setTolerances(max_it=_NEWTONS_MAX_IT)
+        else:
+            snes.setAttr("auxflow_has_own_limit", True)
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
-        with entered(snes.comm):
+        with entered(snes.comm), borrowed(snes):
             settings = self._settings_for(snes)
             refuse_unsupported(snes)
-            flow = self._begin(snes, x, settings)
-            scheme = make_scheme(flow, settings, self._last, _steps_for_each_method(snes))
+            flow = self._begin(snes, snes, x, settings)
             try:
-                require_finite_guess(self._last)
-                self._run(snes, b, x, scheme)
-                self._held = flow.linear.bequest()
-                flow.bequeath(self._last)
-            except Diverged as failure:
-                snes.setConvergedReason(getattr(Reason, failure.reason))
-                self._explain(snes.comm, failure, self._last)
-                self._accept(flow.problem, scheme.best(self._last, failure), x)
-                snes.setFunctionNorm(self._last.fnorm)
+                with flow.problem.in_use():
+                    self._run(snes, flow, settings)
             except BaseException:
                 flow.problem.abandon(self._last.x)
                 raise
-            _show(snes, flow, self._last)
-            flow.problem.finish(self._last.x)
-            self._note_forms(snes.getKSP())
 
-    def _run(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec, scheme: Scheme) -> None:
-        flow = scheme.flow
-        verdict = Verdict(flow, snes, self._last, scheme.settings)
-        for iteration in itertools.count():
-            iterate = self._last
-            snes.setIterationNumber(iteration)
-            snes.setFunctionNorm(iterate.fnorm)
-            snes.logConvergenceHistory(iterate.fnorm, self._tally.last_iterations)
-            _show(snes, flow, iterate)
-            snes.setConvergedReason(verdict.judge(iterate, iteration, scheme.limits_itself))
-            _show(snes, flow, iterate)
-            snes.monitor(iteration, iterate.fnorm)
-            self._diagnose(snes, flow.problem, iteration, scheme.dt)
-            if (reason := snes.getConvergedReason()) > 0:
-                return
-            if reason < 0:
-                raise failure_for(reason, iteration)
-            if update := snes.getUpdate():
-                function, args, kwargs = update
-                function(snes, iteration, *args, **kwargs)
-            if snes.hasNPC():
-                precondition(snes, b, x)
-            stage = flow.problem.stage
-            if (update or snes.hasNPC()) and flow.ranks.any(x.array_r != stage.unknown(iterate.x)):
-                iterate = flow.moved_by_hand(iterate, stage.state(x.array_r))
-            iterate = scheme.step(iterate)
-            self._accept(flow.problem, replace(iterate, method=iterate.method or scheme.name), x)
-
-
-def _steps_for_each_method(snes: PETSc.SNES) -> float:
-    """Newton would have had PETSc's default limit to itself. One that the user set is for all."""
-    given = PETSc.Options(snes.getOptionsPrefix()).hasName("snes_max_it")
-    return _DEFAULT_MAX_IT if snes.getTolerances()[3] == _DEFAULT_MAX_IT and not given else math.inf
-
-
-def _show(snes: PETSc.SNES, flow: Flow, iterate: Iterate) -> None:
-    """Let the user's tests and monitors see the iterate, and not the last probe of a residual."""
-    flow.problem.show(iterate.x)
-    snes.getFunction()[0].array_w[:] = iterate.f
+    def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> None:
+        problem, guess, memory = flow.problem, self._last, self._memory
+        accept = partial(self._accept, problem, x=snes.getSolution())
+        run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
+        max_it = snes.getTolerances()[3]
+        relay = Relay(run, _NEWTONS_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it, memory.forms)
+        scheme = papers_scheme(flow, settings, guess)
+        try:
+            if not run.record(guess, scheme and scheme.dt):
+                if scheme:
+                    use_forms(problem.ksp, memory.forms)
+                    while not run.step(scheme):
+                        pass
+                else:
+                    relay.solve()
+            memory.held = flow.linear.bequest()
+            flow.bequeath(run.last)
+        except Diverged as failure:
+            failure = explained(flow, failure, run.last) if scheme else failure
+            run.move_to(run.last if scheme else relay.descended or run.best())
+            snes.setConvergedReason(getattr(Reason, failure.reason))
+            if memory.has_refusals:  # the next data may tell otherwise
+                memory.front_end = None
+            # A smoother or a nonlinear preconditioner is meant to stop at its limit.
+            is_routine = failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < _NEWTONS_MAX_IT
+            self._explain(snes.comm, failure, quietly=is_routine)
+        if run.last.method != "Newton" or snes.getConvergedReason() < 0:  # which has seen to it
+            run.show()
+            problem.finish(run.last.x)

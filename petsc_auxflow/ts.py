@@ -10,11 +10,12 @@ from typing import Any
 from petsc4py import PETSc
 
 from . import native
+from .composition import use_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import attached
 from .frontends.matrices.inputs import NAMES
-from .iteration.flow import require_finite_guess
-from .iteration.schemes import make_scheme
+from .iteration.causes import explained
+from .iteration.schemes import papers_scheme
 from .iteration.schemes.transient import Transient
 from .options import STEM
 from .plugin import Plugin
@@ -40,7 +41,7 @@ class AuxFlowTS(Plugin):
 
     def step(self, ts: PETSc.TS) -> None:
         """Advance c and u by one step. The first also solves for u at the initial c."""
-        if self._scheme is None or self._iterate is None or ts.getStepNumber() == 0:
+        if self._scheme is None or self._memory.iterate is None or ts.getStepNumber() == 0:
             self._scheme, self._x = None, ts.getSolution().copy()  # that may be a Function's memory
         with entered(ts.comm), _solving_snes(ts, self._x) as snes:
             try:
@@ -48,7 +49,8 @@ class AuxFlowTS(Plugin):
                 self._advance(ts, self._scheme)
             except Diverged as failure:
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
-                self._explain(ts.comm, failure, self._last)
+                flow = self._scheme and self._scheme.flow
+                self._explain(ts.comm, explained(flow, failure, self._last) if flow else failure)
             if self._scheme:
                 self._scheme.flow.problem.show(self._last.x)
         self._x.copy(ts.getSolution())
@@ -89,10 +91,10 @@ class AuxFlowTS(Plugin):
         settings = self._settings_for(ts)
         if settings.dt:
             ts.setTimeStep(settings.dt)
-        flow = self._begin(snes, self._x, settings)
-        require_finite_guess(self._last)
+        flow = self._begin(ts, snes, self._x, settings)
+        use_forms(flow.problem.ksp, self._memory.forms)
         settings = dataclasses.replace(settings, dt=ts.getTimeStep(), adapt=bool(settings.adapt))
-        scheme = make_scheme(flow, settings, self._last)
+        scheme = papers_scheme(flow, settings, self._last)
         if not isinstance(scheme, Transient) or settings.scheme == "kacanov":
             raise AuxFlowError(
                 f"AuxFlowTS needs a viscosity to lift and -{STEM}scheme beuler, pseudo or split."

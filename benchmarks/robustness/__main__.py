@@ -19,21 +19,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--programs", type=int, default=460)
+    parser.add_argument("--seed", type=int, default=1221)
+    parser.add_argument("--programs", type=int, default=740)
     parser.add_argument("--output", type=Path, default=Path("output/robustness"))
     parser.add_argument("--docs", action="store_true", help="update docs/robustness.md")
     arguments = parser.parse_args()
     del sys.argv[1:]  # PETSc reads them otherwise
 
     from .forms import KINDS
+    from .library import IS_FIREDRAKE
     from .study import broken_promises, report, trials_of
 
     tasks = [(arguments.seed, arguments.programs, kind) for kind in reversed(range(len(KINDS)))]
     with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
         trials = [trial for found in pool.starmap(trials_of, tasks, 1)[::-1] for trial in found]
     arguments.output.mkdir(parents=True, exist_ok=True)
-    publish(report(trials), arguments.output, "robustness.md" if arguments.docs else None)
+    sections = report(trials)
+    sections = sections if IS_FIREDRAKE else {"dolfinx": sections["totals"]}
+    publish(sections, arguments.output, "robustness.md" if arguments.docs else None)
     if broken := broken_promises(trials):
         sys.exit("\n".join(broken))
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from ..results import table
 from .forms import KINDS
 from .programs import draw
-from .trial import SOLVERS, Outcome, attempt
+from .trial import SOLVERS, Outcome, attempt, broken_invariances
 
-MORE_STEPS, MOST_SLOWER = 2, 0.05
+MORE_STEPS, MOST_SLOWER = 2, 0.02
 """Of the programs that a peer solves, this share may take more steps than that beyond Newton's."""
 
 
@@ -18,6 +18,8 @@ class Trial(NamedTuple):
     kind: tuple[str, str, str]
     law: str
     outcomes: list[Outcome]
+    changed_by: list[str]
+    """What has changed AuxFlow's answer, and should not have."""
 
     @property
     def is_slower(self) -> bool:
@@ -37,7 +39,8 @@ def trials_of(seed: int, count: int, kind: int) -> list[Trial]:
     for number in range(kind, count, len(KINDS)):
         program = draw(seed, number)
         outcomes = [attempt(program, name) for name in SOLVERS]
-        trials.append(Trial(number, program.kind, program.law, outcomes))
+        changed_by = broken_invariances(program) if outcomes[0].converged else []
+        trials.append(Trial(number, program.kind, program.law, outcomes, changed_by))
     print("done:", *KINDS[kind], flush=True)
     return trials
 
@@ -61,7 +64,9 @@ def report(trials: list[Trial]) -> dict[str, str]:
     summary = (
         f"Programs that a peer solves and AuxFlow does not: {sum(t.is_lost for t in trials)}. "
         f"Of the {by_newton} that Newton solves, AuxFlow takes more than {MORE_STEPS} steps more "
-        f"on {sum(t.is_slower for t in trials)}."
+        f"on {sum(t.is_slower for t in trials)}. "
+        f"Answers that a restart, a gradient in the load or another linear solver changes: "
+        f"{sum(bool(t.changed_by) for t in trials)}."
     )
     groups: dict[str, list[Trial]] = {}
     for name in (lambda t: f"{t.kind[0]}, {t.kind[1]}", lambda t: f"law: {t.law}"):
@@ -81,6 +86,7 @@ def broken_promises(trials: list[Trial]) -> list[str]:
     """Name what AuxFlow should have done and did not."""
     broken = [f"false convergence: {t}" for t in trials if _is_false(t.outcomes[0])]
     broken += [f"solved by a peer only: {t}" for t in trials if t.is_lost]
+    broken += [f"not invariant: {t}" for t in trials if t.changed_by]
     slower = [trial.number for trial in trials if trial.is_slower]
     if len(slower) > MOST_SLOWER * sum(trial.outcomes[1].solved for trial in trials):
         broken.append(f"too many are slower than Newton: {slower}")

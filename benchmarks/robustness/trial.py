@@ -3,28 +3,33 @@
 import contextlib
 import functools
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
 
-from .programs import Program, exact, form_for, newtonian, pose, read, set_guess, write
+from .library import fem
+from .programs import KRYLOV, Program, exact, form_for, newtonian, pose, read, set_guess, write
 
 RIGHT = 1e-4
 """The largest error of any field, as a share of its range: the root of the default tolerance."""
 PICARD_STEPS = 10
 _NEARLY_BARE = 1e-8
+_MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _PEER = {"snes_divergence_tolerance": "unlimited", "mat_mumps_icntl_14": 2000}
+_AUXFLOW = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "AuxFlow": {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"},
+    "AuxFlow": _AUXFLOW | {"snes_linesearch_type": "bt", "mat_mumps_icntl_14": 200},
     "Newton": _PEER | {"snes_linesearch_type": "bt"},
-    "Picard": _PEER | {"snes_max_it": PICARD_STEPS},
+    "Picard": _PEER | {"snes_linesearch_type": "basic", "snes_max_it": PICARD_STEPS},
     "linear": _PEER | {"snes_type": "ksponly"},
     "tight": _PEER | {"snes_linesearch_type": "bt", "snes_rtol": 0, "snes_stol": 1e-11},
     "one more": _PEER | {"snes_type": "ksponly"},
 }
 SOLVERS = ("AuxFlow", "Newton", "Picard, then Newton")
+_ONE_SOLUTION = ("none", "mass", "layers", "penalty", "iterative", "two rules", "Hill", "gravity")
+"""With a monotone law, these have a convex energy."""
 
 
 @dataclass(frozen=True)
@@ -43,29 +48,32 @@ class Outcome:
 
 
 @functools.cache
-def _problem(kind: tuple[str, str, str], lagged: bool) -> Any:
-    form = form_for(*kind)
-    J = form.picard if lagged else fd.derivative(form.F, form.z)
-    return fd.NonlinearVariationalProblem(form.F - form.load, form.z, form.bcs, J=J)
-
-
-@functools.cache
-def solver_for(kind: tuple[str, str, str], name: str) -> Any:
+def solver_for(kind: tuple[str, str, str], name: str, linear: str = "MUMPS") -> Any:
     """Return a solver, which all programs of a kind share."""
-    problem = _problem(kind, name in ("Picard", "linear"))
-    return fd.NonlinearVariationalSolver(problem, solver_parameters=_OPTIONS[name])
+    form, options = form_for(*kind), KRYLOV.get(linear, _MUMPS) | _OPTIONS[name]
+    is_users = name in ("AuxFlow", "Newton")
+    if kind[2] == "TS" and is_users:
+        return fem.Stepper(form, options)
+    lagged = name in ("Picard", "linear") or (kind[2] == "own J" and is_users)
+    return fem.Solver(form, form.picard if lagged else form.newton, options)
 
 
 def _run(program: Program, name: str) -> tuple[bool, int]:
-    solver = solver_for(program.kind, name)
+    make = solver_for.__wrapped__ if name == "AuxFlow" else solver_for  # which keeps what it learns
+    solver = make(program.kind, name, program.linear if name in SOLVERS else "MUMPS")
     solver.snes.getKSP().getPC().reset()  # MUMPS would keep the pivoting of other units
-    with contextlib.suppress(fd.ConvergenceError), contextlib.redirect_stderr(io.StringIO()):
-        solver.solve()
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):
+            solver.solve()
+    except PETSc.Error:  # as when GAMG meets a Jacobian that holds NaN
+        if name == "AuxFlow":
+            raise
+        solver_for.cache_clear()
+        return False, 0
     return solver.snes.getConvergedReason() > 0, solver.snes.getIterationNumber()
 
 
-def attempt(program: Program, name: str) -> Outcome:
-    """Solve from the program's guess."""
+def _solve(program: Program, name: str) -> tuple[bool, int]:
     pose(program)
     linear, steps = functools.partial(_run, program, "linear"), 0
     set_guess(program, linear)
@@ -75,7 +83,37 @@ def attempt(program: Program, name: str) -> Outcome:
             steps += 1
         name, steps = "Newton", steps + _run(program, "Picard")[1]
     converged, more = _run(program, name)
-    return Outcome(converged, steps + more, _error(program) if converged else np.inf)
+    return converged, steps + more
+
+
+def attempt(program: Program, name: str) -> Outcome:
+    """Solve from the program's guess."""
+    converged, steps = _solve(program, name)
+    return Outcome(converged, steps, _error(program) if converged else np.inf)
+
+
+def broken_invariances(program: Program) -> list[str]:
+    """Name the changes that should leave AuxFlow's answer as it is, and do not.
+
+    These need no reference. Another linear solver may fail, but must not give another answer.
+    """
+    if not _solve(program, "AuxFlow")[0]:
+        return []
+    found, broken = read(program.form), []
+    if not (_run(program, "AuxFlow")[0] and _distance(read(program.form), found) <= RIGHT):
+        broken.append("a restart from the answer")
+    if program.law in ("peaked", "pole") or program.kind[2] not in _ONE_SOLUTION:
+        return broken
+    if program.kind[0] == "Stokes":
+        gravity = 0.0 if program.numbers["gravity"] else 1e4
+        other = replace(program, numbers=program.numbers | {"gravity": gravity})
+        if not (_solve(other, "AuxFlow")[0] and _distance(read(other.form)[:1], found[:1]) <= RIGHT):
+            broken.append("a gradient in the load")
+    elif program.kind[1] == "strong":
+        other = replace(program, linear="GMRES, ILU" if program.linear == "MUMPS" else "MUMPS")
+        if _solve(other, "AuxFlow")[0] and not _distance(read(other.form), found) <= RIGHT:
+            broken.append("another linear solver")
+    return broken
 
 
 def _error(program: Program) -> float:
@@ -84,11 +122,13 @@ def _error(program: Program) -> float:
     Some of the problems have several solutions, and any of them is right.
     """
     found = read(program.form)
+    if not _is_balanced(program, found):
+        return np.inf
     error = _distance(found, exact(program)) if program.manufactured else np.inf
     if error <= RIGHT:
         return error
     pose(program, plain=True)
-    program.form.numbers["eps"].assign(program.numbers["eps"] or _NEARLY_BARE)
+    fem.assign(program.form.numbers["eps"], program.numbers["eps"] or _NEARLY_BARE)
     write(program.form, found)
     _run(program, "tight")
     reference = read(program.form)
@@ -97,6 +137,26 @@ def _error(program: Program) -> float:
     # In a plug, Newton's step is small whatever the error.
     stiff = program.law == "bare" and solver_for(program.kind, "tight").snes.norm > RIGHT / 100
     return _distance(found, reference) if reached and not stiff else error
+
+
+def _is_balanced(program: Program, found: list[Any]) -> bool:
+    """Assemble the form, and tell whether an error that is allowed could cause what each row has.
+
+    The rows that a slight regularisation changes touch a plug, and are left out.
+    """
+    form, rng = program.form, np.random.default_rng(0)
+
+    def rows(fields: list[Any], eps: float = program.numbers["eps"]) -> Any:
+        write(form, fields)
+        fem.assign(form.numbers["eps"], eps)
+        return np.concatenate([part.ravel() for part in fem.residual(form)])
+
+    shaken = ([a + RIGHT * np.ptp(a) * rng.normal(size=a.shape) for a in found] for _ in range(6))
+    smooth, bare = rows(found, program.numbers["eps"] or RIGHT / 100), rows(found)
+    with np.errstate(invalid="ignore"):
+        allowed = np.max([np.nan_to_num(abs(rows(a) - bare), nan=np.inf) for a in shaken], axis=0)
+        in_plug = ~(abs(smooth - bare) <= allowed / 100) & (program.law == "bare")
+        return bool(np.all((abs(bare) <= allowed) | in_plug))
 
 
 def _distance(found: list[Any], right: list[Any]) -> float:

@@ -29,13 +29,18 @@ def blended_derivative(form: Any, u: Expr, trial: Expr, coupling: Expr, degree: 
         return coupling * atom + (1 - coupling) * ufl.replace(atom, {u: old})
 
     @functools.cache
-    def order(node: Expr) -> int:
-        """Return the most derivatives of a factor u that can be taken out, or -1."""
+    def order(node: Expr) -> float:
+        """Return the most derivatives of a factor u that can be taken out, or -1.
+
+        A function that is only piecewise linear, such as a penalty, ranks below a plain factor.
+        """
         if not degree(node):
             return -1
         if not operands(node):
             return terminal(node)[2]
-        return max((order(operands(node)[i]) for i in _linear_in(node)), default=-1)
+        most = max((order(operands(node)[i]) for i in _linear_in(node)), default=-1)
+        kinked = isinstance(node, uc.MinValue | uc.MaxValue | uc.Abs)
+        return min(most, -1 / 2) if kinked else most
 
     @functools.cache
     def split(node: Expr) -> Expr:
@@ -55,8 +60,8 @@ def blended_derivative(form: Any, u: Expr, trial: Expr, coupling: Expr, degree: 
 
 def _linear_in(node: Expr) -> list[int]:
     """Return the operands from which a factor can be taken out of a node."""
-    if isinstance(node, uc.Sum | uc.Product):
+    if isinstance(node, uc.Sum | uc.Product | uc.MinValue | uc.MaxValue):
         return [0, 1]
     if isinstance(node, uc.Conditional):
         return [1, 2]
-    return [0] if isinstance(node, uc.Division) or whole_exponent(node) else []
+    return [0] if isinstance(node, uc.Division | uc.Abs) or whole_exponent(node) else []

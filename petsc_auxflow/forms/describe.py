@@ -32,13 +32,19 @@ def laws_of(structure: Structure, names: dict[Expr, str]) -> list[list[str]]:
     return result
 
 
+def why_not_lifted(structure: Structure) -> str:
+    """Say why a nonlinear form has no viscous term."""
+    reasons = "; ".join(dict.fromkeys(structure.refusals.values()))
+    return f"what looks like a viscosity is none, as {reasons}" if reasons else NO_VISCOSITY
+
+
 def describe(
     structure: Structure, names: dict[Expr, str], degrees: list[Any], guarded: bool
 ) -> list[str]:
     """Return the law and invariant of each lifted term, and a list of the other terms."""
-    lines = (
-        [] if structure.terms else [f"nothing is lifted ({NO_VISCOSITY}): the steps are Newton's"]
-    )
+    lines = [f"a term is not lifted, as {why}" for why in dict.fromkeys(structure.refusals.values())]
+    if not structure.terms:
+        lines = [f"nothing is lifted ({why_not_lifted(structure)}): the steps are Newton's"]
     laws = laws_of(structure, names)
     for number, (term, degree) in enumerate(zip(structure.terms, degrees, strict=True)):
         invariant, mu, *parts = laws[number]

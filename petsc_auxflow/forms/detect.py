@@ -1,18 +1,18 @@
 """Split a residual into viscous terms mu(q) B(u; v), which are lifted, and the rest."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import ufl
 from ufl import classes as uc
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from ..errors import AuxFlowError
-from .algebra import ONE, Degree, Monomial, collect, monomials, proportional
+from .algebra import ONE, Degree, Monomial, Probe, collect, monomials, proportional
 from .evaluate import Program
 from .invariants import Invariant, Invariants, trace
 from .powers import with_squares
@@ -21,6 +21,12 @@ from .terminals import field_of
 
 Flux = dict[tuple[Expr, Expr | None], Expr]
 """The coefficients of B(u; v), by test atom and strain atom; None marks a known strain."""
+Place = tuple[int, int]
+"""The number of an integral, and of an invariant in it."""
+Refusals = Mapping[Place, str]
+"""The terms that look viscous and must not be lifted, each with the reason."""
+
+_SOLID = "it is only a part of a stress at finite strain"
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class ViscousTerm:
     flux: Flux
     variational: bool
     """Whether B is half the derivative of q, so that the term has an energy."""
+    place: Place
 
 
 @dataclass
@@ -57,6 +64,7 @@ class Structure:
     """The symbol that stands for the invariant in every viscosity."""
     invariants: Invariants
     field_sizes: list[int]
+    refusals: Refusals
     terms: list[ViscousTerm] = field(default_factory=list)
     rest: list[Any] = field(default_factory=list)
     """The remaining integrals, scalarised."""
@@ -70,12 +78,12 @@ class Structure:
         return field_of(atom, self.field_sizes)
 
 
-def detect(form: Any, u: Expr, hints: dict[str, Any], library: Library) -> Structure:
+def detect(
+    form: Any, u: Expr, hints: dict[str, Any], library: Library, refusals: Refusals
+) -> Structure:
     """Analyse a residual. `hints` may name the invariants or the viscosities to be lifted."""
-    (v,) = form.arguments()
-    structure = Structure(
-        ufl.Constant(form.ufl_domains()[0]), Invariants(u, library.skew), library.field_sizes
-    )
+    (v,), c = form.arguments(), ufl.Constant(form.ufl_domains()[0])
+    structure = Structure(c, Invariants(u, library.skew), library.field_sizes, refusals)
     form = expand_derivatives(form)
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=False)
     integrals = list(grouped.integrals())
@@ -85,16 +93,16 @@ def detect(form: Any, u: Expr, hints: dict[str, Any], library: Library) -> Struc
     for i, integral in enumerate(integrals):
         if not library.can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
             continue
-        for invariant in structure.invariants.within(integrands[i]):
-            if named and invariant not in named:
+        for number, invariant in enumerate(structure.invariants.within(integrands[i])):
+            if (named and invariant not in named) or (i, number) in refusals:
                 continue
             lifter = _Lifter(structure, invariant, u, v)
-            if (lifted := lifter.lift(integral, integrands[i])) is None:
+            if (lifted := lifter.lift(integral, integrands[i], (i, number))) is None:
                 continue
             term, integrands[i] = lifted
             for j, other in enumerate(integrals):
                 if invariant.of_gradient and _region(other) == _region(integral):
-                    integrands[j] = lifter.absorb_newtonian_part(term, integrands[j])
+                    integrands[j] = lifter.absorb_newtonian_part(term, other, integrands[j])
             structure.terms.append(term)
     structure.terms.sort(key=lambda term: not term.invariant.of_gradient)
     structure.rest = [
@@ -102,7 +110,35 @@ def detect(form: Any, u: Expr, hints: dict[str, Any], library: Library) -> Struc
         for integral, integrand in zip(integrals, integrands, strict=True)
         if not isinstance(integrand, uc.Zero)
     ]
+    solid = {t.place: _SOLID for t in structure.terms if _is_part_of_a_solid(structure, t)}
+    if solid and not named:
+        return detect(form, u, hints, library, {**refusals, **solid})
     return structure
+
+
+def _is_part_of_a_solid(structure: Structure, term: ViscousTerm) -> bool:
+    """Tell whether a term is one piece of a stress at finite strain, as tr C is in a rubber's.
+
+    Its strain is then not zero when every field is at rest, as I + grad u is not, and the
+    gradient enters the form nonlinearly in other ways too, as through det F.
+    """
+    invariants, probe = structure.invariants, Probe(1, structure.invariants.skew)
+    at_rest = (
+        substitute(value, {atom: uc.Zero() for atom in atoms(value) if terminal(atom)[2]})
+        for strains, value in term.invariant.table.items()
+        if len(strains) == 1
+    )
+    if not term.invariant.of_gradient or not any(map(probe, at_rest)):
+        return False
+    mark = ufl.Constant(term.integral.ufl_domain())
+
+    def degree_in_gradient(expr: Expr) -> float:
+        expr = invariants.replace(expr, lambda *_: structure.c)
+        gradients = (a for a in atoms(expr) if invariants.degree(a) and terminal(a)[2])
+        return Degree(mark)(substitute(expr, dict.fromkeys(gradients, mark)))
+
+    others = (i.integrand() for i in structure.rest if i.integral_type() == "cell")
+    return degree_in_gradient(term.mu) > 0 or any(degree_in_gradient(e) > 1 for e in others)
 
 
 def region_of(integral: Any) -> Any:
@@ -147,7 +183,7 @@ class _Lifter:
                 key = (self._partner[g], xs[1 - i] if len(xs) == 2 else None)
                 self._gradient[key] = self._gradient.get(key, 0) + value / 2
 
-    def lift(self, integral: Any, integrand: Expr) -> tuple[ViscousTerm, Expr] | None:
+    def lift(self, integral: Any, integrand: Expr, place: Place) -> tuple[ViscousTerm, Expr] | None:
         """Return the viscous term and the remaining integrand, if there is such a term."""
         c, invariant = self._structure.c, self._invariant
         marked = self._structure.invariants.replace(
@@ -177,10 +213,10 @@ class _Lifter:
         rest = {
             k: value for k, value in terms.items() if k[1] not in pieces or not self._key(k, value)
         }
-        term = ViscousTerm(integral, invariant, mu, shape, shape is self._gradient)
+        term = ViscousTerm(integral, invariant, mu, shape, shape is self._gradient, place)
         return term, substitute(collect(rest), {c: invariant.expr})
 
-    def absorb_newtonian_part(self, term: ViscousTerm, integrand: Expr) -> Expr:
+    def absorb_newtonian_part(self, term: ViscousTerm, integral: Any, integrand: Expr) -> Expr:
         """Move a multiple of B that is written as a term of its own into the viscosity."""
         terms = self._expand(integrand)
         flux = {
@@ -191,7 +227,11 @@ class _Lifter:
         ):
             return integrand
         newtonian = self._trace(flux) / self._trace(term.flux)
-        term.mu += newtonian
+        if integral.metadata() != term.integral.metadata() and any(
+            "quadrature" in str(f.ufl_element()).lower() for f in extract_coefficients(newtonian)
+        ):
+            return integrand  # its data exist only at the points of another rule
+        term.mu = term.mu + newtonian
         rest = collect({k: value for k, value in terms.items() if self._key(k, value) not in flux})
         return rest - newtonian * sum(value * v for (v, g), value in term.flux.items() if g is None)
 

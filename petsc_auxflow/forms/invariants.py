@@ -196,9 +196,11 @@ def _size(table: Table, trusted: bool, skew: Collection[Expr]) -> float | None:
     for key in pairs:
         for atom in key:
             index.setdefault(atom, len(index))
-    # With fields among the coefficients, definiteness is a property of their values.
+    # With fields among the coefficients, definiteness and sign are properties of their values,
+    # which random ones do not have. The form is then taken as written, and checked on the data.
     uniform = {key: value for key, value in pairs.items() if all(map(is_uniform, atoms(value)))}
-    trusted = trusted or len(uniform) < len(pairs)
+    has_fields = len(uniform) < len(pairs)
+    trusted = trusted or has_fields
     for probe in (Probe(1, skew, true_constants=True), Probe(1, skew)):
         matrix = np.zeros((len(index), len(index)))
         for (a, b), value in pairs.items():
@@ -209,5 +211,6 @@ def _size(table: Table, trusted: bool, skew: Collection[Expr]) -> float | None:
             has_squares = np.all(matrix.diagonal()[matrix.any(axis=0)] != 0)
             if (trusted and has_squares) or np.linalg.eigvalsh(matrix / size)[0] > -SAME:
                 squares = (probe(value) for (a, b), value in uniform.items() if a == b)
-                return math.copysign(max(map(abs, squares), default=0) or 1, size)
+                largest = float(max(squares, key=abs, default=0))
+                return largest or (1.0 if has_fields else math.copysign(1, size))
     return None

@@ -96,12 +96,15 @@ class Printer:
             return node
         if (value := value_if_uniform(node)) is not None:
             return ufl.as_ufl(value) if math.isfinite(value) else node
-        parts = [self._simplified(operand) for operand in operands(node)]
         if isinstance(node, uc.Conditional):
-            if all(map(is_uniform, atoms(parts[0]))):
-                return parts[1 if Program(parts[0], None).bound()(None, []) else 2]
-            if parts[1] == parts[2]:
-                return parts[1]
+            condition, *branches = operands(node)
+            if all(map(is_uniform, atoms(condition))):
+                return self._simplified(branches[not Program(condition, None).bound()(None, [])])
+        parts = [self._simplified(operand) for operand in operands(node)]
+        if isinstance(node, uc.Conditional) and parts[1] == parts[2]:
+            return parts[1]
+        if isinstance(node, uc.Division | uc.Power) and isinstance(parts[isinstance(node, uc.Division)], uc.Zero):
+            return node  # which UFL may refuse to write with the zero in it
         node = rebuild(node, parts)
         return (
             self._as_multiple(node) if isinstance(node, uc.Sum | uc.Product | uc.Division) else node

@@ -86,7 +86,9 @@ def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) 
     if (solver := attached(snes, "problem")) is not None and solver.snes != snes:
         from .firedrake.timestep import StageFrontEnd
 
-        return known if isinstance(known, StageFrontEnd) else StageFrontEnd(solver, snes, settings)
+        if isinstance(known, StageFrontEnd) and known.is_ready():
+            return known
+        return StageFrontEnd(solver, snes, settings, {})
     if attached(snes, "strain") is None and _is_dolfinx(snes):
         from .dolfinx.analysis import dolfinx_front_end
 

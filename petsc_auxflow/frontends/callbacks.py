@@ -1,7 +1,9 @@
 """Call a SNES's own functions on arrays."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from .. import native
 from ..numerics import Array
 from ..numerics.points import Ranks
 from .stage import Stage
@@ -18,8 +20,27 @@ class Callbacks:
         self.ksp, self.ranks = self.snes.getKSP(), Ranks(self.layout.comm.tompi4py())
         self.legacy: dict[str, Any] = {}
 
+    @property
+    def is_checked(self) -> bool:
+        return True
+
+    def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
+        return {}
+
+    def has_jacobian(self) -> bool:
+        matrix = self.snes.getJacobian()[1]
+        if self.ksp.getPC().getType() == "bddc":
+            return bool(matrix) and matrix.getType() == "is"
+        return bool(matrix) or native.computes_jacobian(self.snes)
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
     def residual(self, x: Array) -> Array:
         return self.stage.residual(x)
+
+    def note_residual_at(self, x: Array) -> None:
+        """By default the callbacks keep nothing."""
 
     def boundary_defect(self, f: Array) -> Array | float:
         return 0.0
@@ -31,7 +52,7 @@ class Callbacks:
         """By default there is no second description of the residual to disagree with."""
 
     def show(self, x: Array) -> None:
-        """By default the callbacks keep nothing."""
+        """Nor do they derive anything from x."""
 
     def abandon(self, x: Array) -> None:
         """Nor is there anything to put back."""

@@ -1,7 +1,6 @@
 """A problem in which nothing is lifted, so that its steps are Newton's."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from ..numerics import Array
 from ..numerics.fields import Fields, blocked
 from ..numerics.pointlaw import PointLaw
 from ..numerics.points import Points
-from ..runtime import as_vec
+from ..options import Settings
 from ..traits import Traits
 from .callbacks import Callbacks
-from .protocol import Complement, Linearisation, Problem, State
+from .protocol import Complement, FrontEnd, Linearisation, Problem, State
 from .stage import Stage
 
 
@@ -25,9 +24,9 @@ class OpaqueProblem(Callbacks):
     sign = 1.0
     can_lag = can_correct = is_passive = False
 
-    def __init__(self, stage: Stage, traits: Traits) -> None:
+    def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self.traits, x = traits, stage.layout
+        self.traits, x = Traits(), stage.layout
         self.extents: list[float] = []
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
@@ -45,16 +44,13 @@ class OpaqueProblem(Callbacks):
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         return self.residual(x)
 
-    @contextmanager
+    def has_jacobian(self) -> bool:
+        return True  # or else PETSc takes finite differences
+
     def complement(
         self, linearisation: Linearisation, assemble: bool = True
-    ) -> Iterator[Complement]:
-        self.snes.setUpMatrices()
-        A, P, _ = self.snes.getJacobian()
-        with as_vec(self.layout, linearisation.at.x) as x:
-            if assemble:
-                self.snes.computeJacobian(x, A, P)
-            yield Complement(A, P)
+    ) -> AbstractContextManager[Complement]:
+        raise NotImplementedError("Without a viscous term, the matrix is the user's Jacobian.")
 
     def boundary_defect(self, f: Array) -> Array | float:
         return f[self.fixed]
@@ -68,8 +64,8 @@ class OpaqueFrontEnd:
 
     has_own_forms = False
 
-    def __init__(self, why: str, *, linear: bool = False) -> None:
-        self._why, self.traits = why, Traits(linear=linear)
+    def __init__(self, why: str) -> None:
+        self._why = why
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         problem = self.problem(Stage.plain(snes, x))
@@ -77,7 +73,10 @@ class OpaqueFrontEnd:
 
     def problem(self, stage: Stage) -> Problem:
         """Return the problem of one solve."""
-        return OpaqueProblem(stage, self.traits)
+        return OpaqueProblem(stage)
+
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
+        return self
 
     def field(self, values: Array, term: int, name: str) -> Any:
         raise self._nothing_lifted()

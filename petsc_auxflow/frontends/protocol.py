@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..numerics import Array, Mask, inner
 from ..numerics.fields import Fields
 from ..numerics.points import Points, Ranks
+from ..options import Settings
 from ..traits import Traits
 from .stage import Stage
 
@@ -95,7 +96,7 @@ class Problem(Protocol):
     """Marks the unknowns that have Dirichlet values."""
     fields: Fields
     can_lag: bool
-    """Whether a complement can be Picard's, and is not always the user's own Jacobian."""
+    """Whether there is a model of the problem, whose complement can be Picard's."""
     can_correct: bool
     """Whether every viscous term is ∫ σ:Dφ, so that `forces` exists."""
     is_passive: bool
@@ -105,6 +106,19 @@ class Problem(Protocol):
     default_ksp_rtol: float | None
     """The linear tolerance that the host library sets if the user does not."""
 
+    @property
+    def is_checked(self) -> bool:
+        """Whether the viscous terms are known to agree with the data."""
+
+    def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
+        """Return the faults of the terms, by their numbers, at a state beside the guess."""
+
+    def has_jacobian(self) -> bool:
+        """Tell whether the user has given a Jacobian that their linear solver can work with."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Keep other solvers, which a callback may call, away from what this solve writes to."""
+
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         """Return the state x, and Dd, which is zero without a d."""
 
@@ -113,6 +127,9 @@ class Problem(Protocol):
 
     def residual(self, x: Array) -> Array:
         """Return the user's own residual."""
+
+    def note_residual_at(self, x: Array) -> None:
+        """Note that PETSc has just evaluated that at x."""
 
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         """Return the residual with the viscosity m in place of the law."""
@@ -155,6 +172,9 @@ class FrontEnd(Protocol):
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         """Read the present data, and return the problem and its guess. x is not changed."""
+
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> "FrontEnd":
+        """Return a front end that does not lift the terms which have these faults."""
 
     def field(self, values: Array, term: int, name: str) -> Any:
         """Return one term's point values as an object of the user's library."""

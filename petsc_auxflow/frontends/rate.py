@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from ..traits import Traits
 from .opaque import OpaqueProblem
 from .protocol import Complement, Linearisation, Problem, State
 from .stage import Stage
@@ -19,7 +18,7 @@ class RateProblem(OpaqueProblem):
 
     def __init__(self, stage: Stage, mass: PETSc.Mat) -> None:
         """The rows of `mass` that have no time derivative must be empty, or an identity's."""
-        super().__init__(Stage.plain(stage.snes, stage.layout), Traits())
+        super().__init__(Stage.plain(stage.snes, stage.layout))
         self._mass, self.ksp = mass, PETSc.KSP().create(mass.comm)
         self.ksp.setType("gmres")
         self.ksp.setGMRESRestart(_RESTART)
@@ -29,6 +28,9 @@ class RateProblem(OpaqueProblem):
     def posed(self) -> tuple[Problem, State]:
         """Return the problem and its guess."""
         return self, self.measure(self.stage.guess)[0]
+
+    def has_jacobian(self) -> bool:
+        return False
 
     @contextmanager
     def complement(

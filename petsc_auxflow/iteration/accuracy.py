@@ -1,126 +1,182 @@
-"""How far an iterate is from the solution, field by field and in each field's own units.
+"""Whether an iterate is the solution, field by field and in each field's own units.
 
 One more solve with the last matrix gives ε = S⁻¹F(u), Deuflhard's simplified correction. Unlike
-the norm of F, it does not mix units, materials or offsets.
+the norm of F, it does not mix units, materials or offsets. But S is a model and the solve may be
+inexact, so the user's residual has to bear the estimate out.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from ..numerics import EPS, Array, Mask
-from .diagnostics import law_fault, law_misfit
-from .flow import Flow
-from .linear import Correction
+from .flow import Flow, limit_of_mu
 from .state import Iterate
 
 _ROUND_OFF = 100 * EPS
 """An error below this share of a field's size, offset included, is as small as floats allow."""
 _NOISE = 10
-"""One random sample of round-off bounds another within this factor."""
-_RESOLVED = 1e-3
-"""Round-off may limit a field to this share of its variation. Beyond that it is no answer."""
-_INCONSISTENT = 1e-3
-"""The share of its terms by which a constraint may have no solution, as when the interpolated
-inflow and outflow of an enclosed flow differ."""
-_STALE = 10
-"""Far from where S was made, the error that is left lies where S is too stiff by such a factor."""
-_PROBES = 4
-"""A random change can leave a row as it was by chance, but hardly this many times."""
-_SHAKE = 4 * EPS
-"""The least change that alters nearly every entry of a vector."""
+"""An estimate from one random sample, or with a stale matrix, is right within this factor."""
+_NEGLIGIBLE = 1e-3
+"""The most that an excuse may cover: round-off, as a share of a field's range, and what a singular
+problem cannot balance, as a share of its loads. Interpolated inflow and outflow differ by less."""
+_TRIES = 4
+"""A random change can leave a row as it was, and a rough solve can miss a mode, but hardly this
+many times."""
 
 
 class Accuracy:
-    """Answers questions on the iterates of one solve."""
+    """Answers questions on one iterate. What costs an assembly is done only if it is needed."""
 
-    def __init__(self, flow: Flow, guess: Iterate) -> None:
-        self._flow, self._fields = flow, flow.problem.fields
-        self._guess_sizes = self._fields.sizes(guess.x)
+    def __init__(self, flow: Flow, iterate: Iterate, guess: Iterate) -> None:
+        self._flow, self._iterate, self._guess = flow, iterate, guess
+        self._problem, self._fields, self._ranks = flow.problem, flow.problem.fields, flow.ranks
+        self._is_lifted = bool(iterate.points.law.slices)
 
-    def allowed(self, iterate: Iterate, share: float) -> Array:
-        """Return a share of each field's variation, or its round-off if that is more."""
-        sizes = np.maximum(self._fields.sizes(iterate.x), self._guess_sizes)
-        return np.maximum(share * self._fields.variations(iterate.x), _ROUND_OFF * sizes)
+    def allowed(self, share: float) -> Array:
+        """Return a share of each field's range, or its round-off if that is more."""
+        return np.maximum(share * self._ranges, _ROUND_OFF * self._sizes)
 
-    def has_a_settled_field(self, iterate: Iterate) -> bool:
+    def has_a_settled_field(self) -> bool:
         """Tell whether the last step hardly moved some field."""
-        return bool(np.any(iterate.change <= self.allowed(iterate, _RESOLVED)))
+        return bool(np.any(self._iterate.change <= self.allowed(_NEGLIGIBLE)))
 
-    def is_right(self, iterate: Iterate, share: float, error: Array | None = None) -> bool:
-        """Tell whether an iterate with a small residual has a small error too.
+    def is_right(self, share: float, *, is_small: bool, error: Array | None = None) -> bool:
+        """Tell whether the error is within a share of each field's range.
 
-        `error` is a prediction of it, which saves the back-solve.
+        `is_small` says that the residual passes PETSc's test, and `error` is a prediction.
         """
-        if error is None:
-            correction = self._flow.back_solve(iterate.f)
-            if not self._is_small(correction, iterate, share):
+        f, allowed = np.where(self._problem.fixed, 0, self._iterate.f), self.allowed(share)
+        if error is None or not (self._flow.linear.is_direct or self._is_harmless(f, allowed)):
+            if (estimate := self._estimate(share)) is None:
                 return False
-            error = self._fields.sizes(correction.d)
-        sizes = np.maximum(self.allowed(iterate, share), _NOISE * error)
-        return not iterate.points.law.slices or self._explains_every_row(sizes, iterate)
-
-    def _explains_every_row(self, errors: Array, iterate: Iterate) -> bool:
-        """Tell whether errors of these sizes could cause each entry of the residual.
-
-        Where S is far stiffer than the law, ε is too small. This test needs no S.
-        """
-        free = ~self._flow.problem.fixed
-        unexplained, sizes = free & (iterate.f != 0), self._fields.spread(errors) * free
-        for seed in range(_PROBES):
-            shake = sizes * np.random.default_rng(seed).uniform(-1, 1, free.size)
-            change = abs(self._flow.residual_near(iterate, iterate.x + shake) - iterate.f)
-            unexplained &= abs(iterate.f) > change
-            if not self._flow.ranks.any(unexplained):
-                return True
-        return False
-
-    def is_final(self, iterate: Iterate, share: float, energy_share: float) -> bool:
-        """Tell whether an iterate is right, though its residual is not small.
-
-        A small ε then stands alone, so the solve that gave it must be true. And as a very stiff
-        S hides any error, the flux in equilibrium must be the one that the law gives.
-        """
-        correction = self._flow.back_solve(iterate.f)
-        if not self._is_small(correction, iterate, share) or not self._is_true(correction, iterate):
+            error, allowed, unbalanced = estimate
+            f = f - unbalanced
+        # A matrix that is stiffer than the problem makes ε too small. These tests need no matrix.
+        if (self._is_lifted or not is_small) and self._ranks.any(
+            self._unexplained(f, np.maximum(allowed, _NOISE * error))
+        ):
             return False
-        lifted = self._fields.holding(self._flow.problem.lifted)
-        variations, round_off = self._fields.variations(iterate.x), self.allowed(iterate, 0)
-        error = np.maximum(self._fields.sizes(correction.d), round_off)
-        strained = lifted & (error < _RESOLVED * variations)
-        if not strained.any() or not iterate.points.law.slices or law_fault(iterate):
-            return True
-        return law_misfit(iterate) <= max(energy_share, *(round_off / variations)[strained])
+        return self._is_balanced(f, share, is_small)
 
-    def _is_small(self, correction: Correction, iterate: Iterate, share: float) -> bool:
-        error = self._fields.sizes(correction.d)
-        if held := self._flow.linear.held:
-            moved = self._fields.sizes(iterate.x - held.linearisation.at.x)
-            error *= _STALE if np.all(moved > self.allowed(iterate, _RESOLVED)) else 1
-        small: Mask = error <= self.allowed(iterate, share)
-        if small.all():
+    def _estimate(self, share: float) -> tuple[Array, Array, Array | float] | None:
+        """Return ε, what it may be, and the loads that have no balance; or None if it is more."""
+        allowed, d, unsolved = self.allowed(share), np.zeros_like(self._iterate.x), self._iterate.f
+        for _ in range(1 if self._flow.linear.is_exact else _TRIES):
+            before, (more, unsolved) = unsolved, self._flow.back_solve(unsolved)
+            error = self._fields.sizes(d := d + more) * (_NOISE if self._is_far_from_matrix else 1)
+            if not np.all(error <= allowed):
+                allowed = np.maximum(allowed, self._least_errors(error, share))
+            if not np.all(error <= allowed):
+                return None
+            if self._is_harmless(unsolved, allowed):
+                return error, allowed, 0.0
+            if not np.any(self._fields.sizes(unsolved) < self._fields.sizes(before) / 2):
+                break
+        # A field that is free by a constant may have loads that do not quite add up to zero.
+        unbalanced = unsolved * self._floating
+        is_excused = (
+            self._flow.linear.may_be_singular
+            and self._is_harmless(unsolved - unbalanced, allowed)
+            and all(self._fields.totals(_NEGLIGIBLE * self._loads - abs(unbalanced)) >= 0)
+        )
+        return (error, allowed, unbalanced) if is_excused else None
+
+    def _is_harmless(self, unsolved: Array, allowed: Array) -> bool:
+        """Tell whether all that a solve has left could act on one soft node, within the error.
+
+        A Krylov method can overlook the level of a stiff inclusion, which soft material holds.
+        """
+        stiffness = np.maximum(*(abs(self._flow.linear.times(self._shake(allowed, i))) for i in (0, 1)))
+        held = (stiffness > 0) & ~self._problem.fixed
+        softness = self._fields.totals(np.where(held, 1 / stiffness, 0))
+        forces = self._fields.totals(np.maximum(abs(unsolved) - EPS * stiffness, 0))
+        return bool(np.all((forces == 0) | (forces * softness <= self._fields.totals(1.0 * held))))
+
+    def _least_errors(self, error: Array, share: float) -> Array:
+        """Return the errors that remain in a field that is zero, or that round-off limits."""
+        least = np.where(self._vanished(share), share * self._fields.variations(self._guess.x), 0)
+        if not np.any(error < _NEGLIGIBLE * self._ranges):
+            return least  # round-off excuses a field only beside one that is resolved
+        shake = self._iterate.x * self._shake(np.full_like(error, _ROUND_OFF / _NOISE), 0)
+        noise = self._flow.residual_near(self._iterate, self._iterate.x + shake) - self._iterate.f
+        signs = np.sign(self._shake(np.ones_like(error), 1))
+        noise = self._fields.sizes(self._flow.back_solve(signs * noise).d)
+        return np.maximum(least, np.where(noise < np.inf, _NOISE * noise, 0))
+
+    def _vanished(self, share: float) -> Mask:
+        """Mark the fields that have no load, and have shrunk to this share of their guess."""
+        shrunk = self._sizes < share * self._fields.variations(self._guess.x)
+        return shrunk & (self._fields.sizes(self._loads) == 0) if shrunk.any() else shrunk
+
+    def _unexplained(self, f: Array, errors: Array) -> Mask:
+        """Mark the rows of the residual that rough errors of these sizes could not cause.
+
+        A smaller change with its effect scaled up allows for the round-off of the assembly too.
+        """
+        iterate, unexplained, seed, in_vain = self._iterate, f != 0, 0, 0
+        while in_vain < _TRIES and self._ranks.any(unexplained):
+            shake, seed = self._shake(errors / _NOISE, seed), seed + 1
+            change = self._flow.residual_near(iterate, iterate.x + shake) - iterate.f
+            explained = unexplained & (abs(f) <= _NOISE * abs(change))
+            unexplained ^= explained
+            found, left = self._ranks.total(explained.sum(), unexplained.sum())
+            in_vain += found <= left
+        return unexplained
+
+    def _is_balanced(self, f: Array, share: float, is_small: bool) -> bool:
+        """Tell whether the residual is small beside the forces, but for round-off that does no work.
+
+        PETSc's test compares it with the first residual, which can be far larger than those.
+        """
+        iterate, ranks, lifted = self._iterate, self._ranks, self._problem.lifted
+        f, motion, tolerance = f * lifted, (iterate.x - self._rest) * lifted, np.sqrt(share)
+        power = abs(iterate.points.integral(limit_of_mu(iterate) * iterate.q)[0])
+        if self._is_lifted and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True
-        # A field that is zero, or free by a constant, has nothing but noise to compare with.
-        # It passes beside a field that is resolved.
-        variations = self._fields.variations(iterate.x)
-        resolved = error < _RESOLVED * variations
-        if not resolved.any():
+        is_resolved = not self._is_lifted and all(self.allowed(0) <= _NEGLIGIBLE * self._ranges)
+        if (is_resolved and is_small) or all(self._vanished(share)[self._fields.holding(lifted)]):
+            return True
+        excess = ranks.norm(f * self._unexplained(f, self.allowed(0)))
+        if is_resolved and not excess:
+            return True
+        forces = power / ranks.norm(motion) if self._is_lifted else ranks.norm(self._loads)
+        work, loads = ranks.total(f @ motion, self._loads @ abs(motion))
+        return bool(not excess > tolerance * forces and abs(work) <= tolerance * (power + loads))
+
+    def _shake(self, sizes: Array, seed: int) -> Array:
+        """Return a random change of the free unknowns, of a size for each field."""
+        rough = np.random.default_rng(seed).uniform(-1, 1, self._iterate.x.size)
+        return self._fields.spread(sizes) * rough * ~self._problem.fixed
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self._fields.sizes(self._iterate.x)
+
+    @cached_property
+    def _ranges(self) -> Array:
+        return self._fields.variations(self._iterate.x)
+
+    @cached_property
+    def _is_far_from_matrix(self) -> bool:
+        """Whether S was made elsewhere. The error that is left then lies where S is too stiff."""
+        if not (held := self._flow.linear.held) or not held.linearisation:
             return False
-        signs = np.random.default_rng(1).choice([-1, 1], iterate.x.size)
-        noise = self._fields.sizes(self._flow.back_solve(signs * self._noise(iterate)).d)
-        return bool(np.all(small | ((error <= _NOISE * noise) & (noise < np.inf))))
+        moved = self._fields.sizes(self._iterate.x - held.linearisation.at.x)
+        return bool(np.all(moved > self.allowed(_NEGLIGIBLE)))
 
-    def _is_true(self, correction: Correction, iterate: Iterate) -> bool:
-        """Tell whether a back-solve removed the residual, as far as that can be done."""
-        ranks, sizes = self._flow.ranks, self._fields.sizes
-        if ranks.norm(correction.unsolved) <= ranks.norm(correction.residual) / 2:
-            return True
-        allowed = _NOISE * sizes(self._noise(iterate))
-        if correction.direct:
-            constraints = ~self._fields.holding(self._flow.problem.lifted)
-            allowed[constraints] *= _INCONSISTENT / _SHAKE
-        return bool(np.all(sizes(correction.unsolved) <= allowed + sizes(correction.residual) / 2))
+    @cached_property
+    def _floating(self) -> Mask:
+        return self._fields.floating(self._problem.fixed)
 
-    def _noise(self, iterate: Iterate) -> Array:
-        """Return what rounding x does to each entry of the residual."""
-        shake = _SHAKE * np.random.default_rng(0).uniform(-1, 1, iterate.x.size)
-        noise = self._flow.residual_near(iterate, iterate.x * (1 + shake)) - iterate.f
-        return np.where(self._flow.problem.fixed, 0, abs(noise))
+    @cached_property
+    def _rest(self) -> Array:
+        """The state whose free unknowns are at the level of the Dirichlet values, or zero."""
+        x, fixed = self._iterate.x, self._problem.fixed
+        return np.where(fixed, x, self._fields.levelled(x, fixed) * ~self._floating)
+
+    @cached_property
+    def _loads(self) -> Array:
+        """The size of the residual there."""
+        loads = abs(self._flow.evaluate(self._rest, None).f)
+        return np.where(np.isfinite(loads) & ~self._problem.fixed, loads, 0)

@@ -12,7 +12,7 @@ import numpy as np
 from ..frontends.protocol import Linearisation, State
 from ..numerics import EPS, FASTEST, NOT_ZERO, SLOWEST, Array, Mask
 from ..numerics.invert import TOLERANCE, strain_rate_for
-from ..numerics.pointlaw import LAW_ROUND_OFF, PointLaw
+from ..numerics.pointlaw import LAW_ROUND_OFF, PointLaw, falls
 from .state import Flux
 
 _RESTING = 1e-30
@@ -73,6 +73,8 @@ class Secants(NamedTuple):
     c: Array
     floor: Array
     """That of the flux, for each term. It falls as the iteration converges."""
+    is_monotone: bool
+    """Whether the stress rises at every point of this rank, as the positive tangent assumes."""
 
 
 def linearise(at: State, flux: Flux | None) -> Secants:
@@ -80,7 +82,10 @@ def linearise(at: State, flux: Flux | None) -> Secants:
     mu, growth = at.points.law.mu_and_growth(at.q)
     typical, floor = term_scales(at, mu, flux)
     m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
+    is_monotone = True
     for term, part, law in at.points.law.pieces():
+        if (falling := falls(mu[part], growth[part])).any():  # near rest, that may be round-off
+            is_monotone &= not np.any(at.q[part][falling] > EPS * typical[term] ** 2)
         here = response(law, at.q[part], mu[part], growth[part], typical[term])
         local = flux and Flux(flux.norm[part], flux.power[part])
         s = carried_stress(law, here, local, floor[term])
@@ -88,7 +93,8 @@ def linearise(at: State, flux: Flux | None) -> Secants:
         m[part], k[part], taken_at[part] = tangent(here, there)
         c[part] = there.t * there.t
     mu[at.q == 0] = 0
-    return Secants(Linearisation(at.floored(at.points.floor), m, k, taken_at), mu, c, floor)
+    linearisation = Linearisation(at.floored(at.points.floor), m, k, taken_at)
+    return Secants(linearisation, mu, c, floor, is_monotone)
 
 
 def carried_stress(law: PointLaw, here: Response, flux: Flux | None, floor: float) -> Array:

@@ -10,16 +10,13 @@ from ..numerics import NOT_ZERO, SLOWEST, TINY, Array, Index
 from ..numerics.integrate import integrate
 from ..numerics.invert import strain_rate_for
 from ..runtime import event
+from .causes import law_fault
 from .state import Iterate, Strain
 
 _GAP_ACCURACY, _LEAST_GAP = 1e-8, 1e-15
 """The gap is integrated to the first share of itself, or the second, ε, of the dissipation."""
 _ROOT_ACCURACY = 1e-7
 """An error in √c enters the gap squared, and so stays near ε."""
-_MOVING = 1e-20
-"""Below this share of the mean q, a law such as (1 - exp(-t))/t may be all cancellation."""
-_FALLING = 1e-4
-"""A slope of the stress within this share of mu of zero is a plateau, not a fall."""
 
 
 @dataclass(frozen=True)
@@ -133,37 +130,3 @@ def duality_gap(iterate: Iterate, problem: Problem) -> Gap | None:
     )
     (gap,) = points.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
     return Gap(float(gap + iterate.slack), float(power))
-
-
-def law_misfit(iterate: Iterate) -> float:
-    """Return how far the flux in equilibrium is from the law's, as a share of the dissipation.
-
-    This is the gap's integral, with a rectangle over the area between T and s.
-    """
-    points, flux = iterate.points, iterate.flux
-    assert flux is not None
-    t, s = np.maximum(np.sqrt(iterate.q), SLOWEST), np.maximum(flux.norm, NOT_ZERO)
-    t_c = strain_rate_for(points.law, s, t, tolerance=_ROOT_ACCURACY)
-    stress = points.law.mu(iterate.q) * t
-    area = np.where(stress > 0, abs((stress - s) * (t - t_c)), 0)
-    misfit, power = points.integral(area + np.maximum(s * t - flux.power, 0), stress * t)
-    return float(misfit / power)
-
-
-def law_fault(at: State) -> str | None:
-    """Name what is wrong with the law at a state's strain rates, if anything is."""
-    points = at.points
-    mu, growth = points.law.mu_and_growth(at.q)
-    moving = at.q > _MOVING * points.spread(points.means(at.q))
-    negative, falling = points.ranks.total(
-        np.count_nonzero(moving & (mu < 0)),
-        np.count_nonzero(moving & (mu + 2 * growth < -_FALLING * mu)),
-    )
-    if negative:
-        return f"the law is not monotone: the viscosity is negative at {negative:.0f} points"
-    if falling:
-        return (
-            "the law is not monotone: the stress falls as the strain rate grows "
-            f"at {falling:.0f} points"
-        )
-    return None

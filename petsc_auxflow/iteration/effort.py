@@ -32,7 +32,8 @@ class Held(NamedTuple):
     """The matrix that the KSP was last set up for."""
 
     ksp: PETSc.KSP
-    linearisation: Linearisation
+    linearisation: Linearisation | None
+    """None for the user's own Jacobian."""
     complement: Complement
     version: int
     """The matrix's state, which any later assembly changes."""

@@ -9,8 +9,8 @@ import numpy as np
 from ..frontends.protocol import State
 from ..numerics import EPS, TINY, Array, Mask
 from ..numerics.points import Points
-from .flow import Flow
-from .scales import YIELDING, expected_rate
+from .flow import Flow, limit_of_mu
+from .scales import YIELDING, viscous_rate
 from .state import Iterate
 
 _SHARE = EPS**0.5
@@ -21,7 +21,7 @@ _ABOVE_NOISE = 1e3
 """δ over the round-off of the strain, which a large offset raises, so that the law is smooth."""
 _STOPPED = 1e-4
 """A flow that has stopped creeps at the rate δ. So δ follows the strain rate down only to this
-share of the rate that the data would give without a yield stress."""
+share of the fastest iterate's, or of what the flux would drive without a yield stress."""
 _STALE = 10
 """A new floor costs a residual, so the old one serves while it is right within this factor."""
 
@@ -31,30 +31,43 @@ class Floors:
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
-        self._rate: Array | None = None
-        self._stopped: Array | None = None
+        self._fastest: Array | float = 0.0
+        self._needless_at: Array | None = None
+        """The last strain rates at which no law needed a floor."""
+
+    def inherit(self, guess: Iterate, floor: Array) -> None:
+        """Keep the scale of an earlier solve's flow, if that had stopped."""
+        rate = floor**0.5 / _SHARE
+        creeping = rate > _STALE * guess.points.means(np.sqrt(guess.q))
+        self._fastest = np.where(creeping, rate / _STOPPED, 0)
 
     def refreshed(self, iterate: Iterate) -> Iterate:
         """Return an iterate with the floor that suits it."""
-        rate = iterate.points.means(np.sqrt(iterate.q))
-        if not rate.size or (self._rate is not None and _is_near(rate, self._rate)):
+        points, rate = iterate.points, iterate.points.means(np.sqrt(iterate.q))
+        self._fastest = np.maximum(self._fastest, rate)
+        if not rate.size or (points.floor is None and _is_near(rate, self._needless_at)):
             return iterate
-        old, new = iterate.points.floor, self.under(iterate, rate)
-        same = old is new or (old is not None and new is not None and _is_near(old**0.5, new**0.5))
+        if np.any(rate < _STOPPED * self._fastest):
+            flux = iterate.flux.norm if iterate.flux else limit_of_mu(iterate) * np.sqrt(iterate.q)
+            free = viscous_rate(iterate.floored(None).points, points.means(flux))
+            stops = _is_flat(points, np.full_like(rate, TINY), YIELDING)
+            rate = np.maximum(rate, stops * _STOPPED * np.minimum(self._fastest, free))
+        if points.floor is not None and _is_near(_SHARE * rate * (points.floor > 0), points.floor**0.5):
+            return iterate
+        new = self.under(iterate, rate)
+        self._needless_at = rate if new is None else None
+        same = new is points.floor or (
+            new is not None and points.floor is not None and _is_near(new**0.5, points.floor**0.5)
+        )
         return iterate if same else self._flow.with_floor(iterate, new)
 
     def under(self, at: State, rate: Array) -> Array | None:
         """Return δ² for each term at these mean strain rates, or None if no law needs it."""
-        problem, points, self._rate = self._flow.problem, at.points, rate
-        if self._stopped is None:
-            stops = _is_flat(points, np.full_like(rate, TINY), YIELDING)
-            self._stopped = stops * _STOPPED * (expected_rate(self._flow, at) if stops.any() else 0)
-        rate = np.maximum(rate, self._stopped)
         floor = np.maximum((_SHARE * rate) ** 2, TINY)
-        if not (plastic := _is_flat(points, floor, _PLASTIC) & (rate > 0)).any():
+        if not (plastic := _is_flat(at.points, floor, _PLASTIC) & (rate > 0)).any():
             return None
         rough = np.random.default_rng(0).uniform(-EPS, EPS, at.x.size) * at.x
-        noise = points.means((problem.measure(at.x, rough)[1] ** 2).sum(0))
+        noise = at.points.means((self._flow.problem.measure(at.x, rough)[1] ** 2).sum(0))
         return np.where(plastic, np.maximum(floor, _ABOVE_NOISE**2 * noise), 0)
 
 
@@ -64,5 +77,5 @@ def _is_flat(points: Points, c: Array, index: float) -> Mask:
     return points.ranks.total(*(np.any(abs(mu + 2 * g) < index * mu) for mu, g in laws)) > 0
 
 
-def _is_near(a: Array, b: Array) -> bool:
-    return bool(np.all((a <= _STALE * b) & (b <= _STALE * a)))
+def _is_near(a: Array, b: Array | None) -> bool:
+    return b is not None and bool(np.all((a <= _STALE * b) & (b <= _STALE * a)))

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, Problem, State
-from ..numerics import Array, inner
+from ..frontends.stage import noise
+from ..numerics import EPS, SLOWEST, Array, inner
 from ..runtime import event
 from .linear import LinearSolver
 from .state import Flux, Iterate, Step
 
-_STIFFEST = 1e200
-"""Stands in for a viscosity that has overflowed, and leaves room to multiply it by a strain."""
+_NUDGE = 1e-6
+"""A change of x by this share is far above its round-off, and leaves it nearly as it is."""
 
 
 class Flow:
@@ -21,28 +22,54 @@ class Flow:
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self.problem, self.ranks = problem, problem.ranks
         self.linear, self.solve, self.back_solve = linear, linear.solve, linear.back_solve
+        self._defect: Array | float = 0.0
+        """What the user's residual was last seen to have beyond that of the lifted forms."""
 
     def first_iterate(self, guess: State) -> Iterate:
         """Return the guess as an iterate, whose residual may not be finite."""
         x, points, g, q = guess.x, guess.points, guess.g, guess.q
-        f, fnorm = self._residual(guess)
-        if not np.isfinite(fnorm) and points.law.slices:
-            # Where the guess jumps to its boundary values, a steep law may overflow.
-            f = self.frozen_residual(guess, np.minimum(limit_of_mu(guess), _STIFFEST))
-            fnorm = self.ranks.norm(f)
-        moving = self.ranks.any(x, q, self.problem.boundary_defect(f))
-        load = f if self.problem.traits.linear and not moving else None
-        return Iterate(x, points, g, q, f, fnorm, c=q, load=load)
+        f, fnorm, modelled = self._residual(guess)
+        at_rest = self.problem.traits.linear and not self.ranks.any(
+            x, q, self.problem.boundary_defect(f)
+        )
+        return Iterate(
+            x, points, g, q, f, fnorm, c=q, load=f if at_rest else None, is_modelled=modelled
+        )
 
-    def inherited(self, guess: Iterate) -> Flux | None:
-        """Return the flux that an earlier solve has left, if the guess is its solution."""
-        x, flux = self.problem.legacy.get("flux", (None, None))
+    def inherited(self, guess: Iterate) -> tuple[Flux | None, Array | None]:
+        """Return the flux and the floor of an earlier solve, if the guess is its solution."""
+        x, flux, floor = self.problem.legacy.get("solution", (None, None, None))
         fits = flux and flux.norm.size == guess.q.size and np.array_equal(x, guess.x)
-        return None if self.ranks.any(not fits) else flux
+        return (None, None) if self.ranks.any(not fits) else (flux, floor)
 
     def bequeath(self, solution: Iterate) -> None:
-        """Leave the flux for the next solve. It changes less than the viscosity may."""
-        self.problem.legacy["flux"] = solution.x, solution.flux
+        """Leave those for the next solve. The flux changes less than the viscosity may."""
+        self.problem.legacy["solution"] = solution.x, solution.flux, solution.points.floor
+
+    def nudge(self, x: Array) -> Array:
+        """Return a small, rough change of the lifted fields, which strains every point."""
+        problem, fields = self.problem, self.problem.fields
+        sizes = _NUDGE * fields.variations(x) + EPS**0.5 * fields.sizes(x) + SLOWEST**0.5
+        return fields.spread(sizes) * noise(problem.stage.layout) * problem.lifted * ~problem.fixed
+
+    def with_own_residual(self, iterate: Iterate) -> Iterate:
+        """Return an iterate whose residual is the user's own, but for the stress in its plugs.
+
+        There the user's stress is round-off, or 0/0. So their residual and ours are compared
+        beside the iterate, where both are defined, and any difference is added to ours.
+        """
+        if not iterate.is_modelled:
+            return iterate
+        x = iterate.x + self.nudge(iterate.x)
+        own, (near, _) = self.problem.residual(x), self.problem.measure(x)
+        defect = np.where(self.problem.fixed, 0, own - self.frozen_residual(near, limit_of_mu(near)))
+        if self.ranks.any(near.q == 0):  # as in a cell that has nothing but Dirichlet values
+            defect[np.isnan(own)] = 0
+        change = defect - self._defect
+        if self.ranks.norm(change) <= _NUDGE * self.ranks.norm(np.nan_to_num(own - iterate.f)):
+            return replace(iterate, is_modelled=False)
+        self._defect, f = defect, iterate.f + change
+        return replace(iterate, f=f, fnorm=self.ranks.norm(f), error=None, is_modelled=False)
 
     def evaluate(self, x: Array, floor: Array | None) -> Iterate:
         """Return the iterate at x, with no step behind it."""
@@ -77,7 +104,7 @@ class Flow:
         floor = step.origin.points.floor
         own = problem.residual(x) if floor is None else None  # first: it runs the callbacks
         state = (state or self._state_along(step, damping, x)).floored(floor)
-        f, fnorm = self._residual(state, own)
+        f, fnorm, modelled = self._residual(state, own)
         with event("AuxFlowPoints"):
             if not problem.traits.linear:
                 step = _with_other_fields(step, state, others)
@@ -87,6 +114,7 @@ class Flow:
             change=max(damping, 1) * problem.fields.sizes(step.d),
             slack=(1 - damping) ** 2 * step.stiffness / 2 if step.stiffness >= 0 else np.inf,
             imbalance=self.ranks.norm(np.atleast_1d(step.unsolved)),
+            is_modelled=modelled,
         )
 
     def _state_along(self, step: Step, damping: float, x: Array) -> State:
@@ -99,8 +127,8 @@ class Flow:
     def with_floor(self, iterate: Iterate, floor: Array | None) -> Iterate:
         """Return an iterate with another floor under its laws, and the residual to match."""
         state = iterate.floored(floor)
-        f, fnorm = self._residual(state)
-        return replace(iterate, points=state.points, f=f, fnorm=fnorm)
+        f, fnorm, modelled = self._residual(state)
+        return replace(iterate, points=state.points, f=f, fnorm=fnorm, is_modelled=modelled)
 
     def advance(
         self, step: Step, c: Array, damping: float = 1.0, others: float | None = None
@@ -108,14 +136,14 @@ class Flow:
         """Return the iterate u + λδu, or fail if its residual is not finite."""
         return finite(self.attempt(step, c, damping, others))
 
-    def _residual(self, at: State, own: Array | None = None) -> tuple[Array, float]:
-        """Return the user's residual and its norm, or their limit where the law is 0/0 at rest."""
+    def _residual(self, at: State, own: Array | None = None) -> tuple[Array, float, bool]:
+        """Return the user's residual and its norm, or ours under a floor or where theirs is 0/0."""
         if at.points.floor is None:
             f = self.problem.residual(at.x) if own is None else own
-            if np.isfinite(norm := self.ranks.norm(f)):
-                return f, norm
-        f = self.frozen_residual(at, limit_of_mu(at))
-        return f, self.ranks.norm(f)
+            if np.isfinite(norm := self.ranks.norm(f)) or not self.problem.can_lag:
+                return f, norm, False
+        f = self.frozen_residual(at, limit_of_mu(at)) + self._defect
+        return f, self.ranks.norm(f), True
 
 
 def _with_other_fields(step: Step, end: State, damping: float) -> Step:
@@ -134,9 +162,9 @@ def limit_of_mu(at: State) -> Array:
     return m
 
 
-def require_finite_guess(guess: Iterate) -> None:
+def require_finite(fnorm: float) -> None:
     """Fail if the first residual is NaN or infinite."""
-    if not np.isfinite(guess.fnorm):
+    if not np.isfinite(fnorm):
         raise Diverged(
             "DIVERGED_FUNCTION_NANORINF",
             "the first residual is NaN or infinite; check the guess, the load, the boundary "

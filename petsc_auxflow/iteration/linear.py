@@ -1,14 +1,14 @@
 """The linear solves of one nonlinear solve, by the SNES's own KSP."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from .. import native
+from .. import factors, native
 from ..errors import Diverged
 from ..frontends.protocol import Complement, Linearisation, Problem
 from ..numerics import Array
@@ -39,14 +39,11 @@ class Tally:
 
 
 class Correction(NamedTuple):
-    """The outcome of a back-solve. Both residuals are less the matrix's left null space."""
+    """The outcome of a back-solve."""
 
     d: Array
-    residual: Array
     unsolved: Array
-    """S d + residual"""
-    direct: bool
-    """Whether a factorisation gave it, so that what is unsolved has no solution."""
+    """S d + residual, on the rows that have no Dirichlet value."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ class LinearSolver:
         """`held` is from the last solve of the same problem."""
         self._problem, self._snes, self._layout, self.tally = problem, snes, layout, tally
         self._ksp = ksp = problem.ksp
-        self.is_direct = ksp.getPC().getType() in breakdown.FACTORISATIONS
+        self.is_direct = ksp.getPC().getType() in factors.FACTORISATIONS
         self.is_constrained = problem.ranks.any(~problem.lifted)
         self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
         intact = held and held.ksp == ksp and held.complement.matrix.stateGet() == held.version
@@ -102,13 +99,14 @@ class LinearSolver:
 
         `rtol` is enough for the caller, and is used unless the user has set a tolerance.
         """
-        problem, ksp, old = self._problem, self._ksp, self.held
+        problem, ksp = self._problem, self._ksp
+        old = self.held if self.held and self.held.linearisation else None
         self.held, self._earlier = None, self.tally.back_solves
         blocks = _PointBlocks(
             problem, Step.of_nothing(linearisation.at, linearisation, m0, residual)
         )
         with (
-            native.without_lags(self._snes) if problem.can_lag else nullcontext(),
+            native.without_lags(self._snes),
             problem.complement(linearisation) as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
@@ -116,12 +114,12 @@ class LinearSolver:
             ksp.setOperators(complement.matrix, complement.preconditioning)
             for reusable in (old, None):
                 basis = self._prepare(linearisation, reusable)
-                step = breakdown.with_workspace(
+                step = factors.with_workspace(
                     ksp, lambda: PCSchur(ksp).solve(blocks, None, rhs, solution)
                 )
                 if ksp.getConvergedReason() > 0 or basis is linearisation.m:
                     break
-                breakdown.forget(ksp)
+                factors.forget(ksp)
             self._check(step.norm, linearisation, complement.matrix)
             rate = effort.rate_of(ksp)
             unsolved = self._correction(complement, rhs, solution).unsolved
@@ -146,8 +144,28 @@ class LinearSolver:
             ksp.solve(rhs, solution)
             tally.back_solves += 1
             tally.iterations += ksp.getIterationNumber()
-            _increment(self._problem, solution, residual)
+            if self.held and self.held.linearisation:
+                _increment(self._problem, solution, residual)
             return self._correction(complement, rhs, solution)
+
+    def adopt(self, jacobian: Complement) -> None:
+        """Count a solve that PETSc's Newton has made, and hold the user's matrix."""
+        self._count()
+        self.held = Held(self._ksp, None, jacobian, -1, np.empty(0), effort.rate_of(self._ksp), 0.0)
+
+    def times(self, v: Array) -> Array:
+        """Multiply by the matrix that is held."""
+        with self._lent() as complement:
+            scale = np.where(self._problem.fixed, 1, complement.row_scale)
+            return self._times(complement.matrix, v) / scale
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether what a back-solve leaves can be blamed on the matrix, and not on the solver."""
+        assert self.held is not None
+        matrix = self.held.complement.matrix
+        parts = [matrix, *(_diagonal_blocks(matrix) if matrix.getType() == "nest" else ())]
+        return self.is_direct or any(m.getNullSpace() or m.getTransposeNullSpace() for m in parts)
 
     def tolerance(self, progress: float = 1.0, needed: float = 0.0) -> float:
         """Return the linear tolerance that suits the progress of the nonlinear iteration."""
@@ -157,7 +175,7 @@ class LinearSolver:
     def can_resume(self) -> bool:
         """Tell whether the last solve has left a factorisation that is worth another."""
         held = self.held
-        return bool(self.is_exact and held and effort.still_pays(held.worth, held.costs))
+        return bool(self.is_exact and held and held.linearisation and effort.still_pays(held.worth, held.costs))
 
     @property
     def is_exact(self) -> bool:
@@ -166,7 +184,7 @@ class LinearSolver:
 
     def is_lagging(self) -> bool:
         """Tell, once for each step, whether the user would have it use the matrix that is held."""
-        return self._lags.keeps_matrix() and self.held is not None
+        return self._lags.keeps_matrix() and bool(self.held and self.held.linearisation)
 
     def bequest(self) -> Held | None:
         """Return what the next solve of the same problem may start with."""
@@ -188,15 +206,14 @@ class LinearSolver:
     def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
         """Return the m that the preconditioner will be for."""
         pc, lagged = self._ksp.getPC(), self._lags.keeps_preconditioner(old is not None)
-        if not self._problem.can_lag:  # the SNES has assembled, and has seen to its own lags
-            return linearisation.m
         return effort.prepare_preconditioner(pc, linearisation, old, lagged)
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:
         """Lend the matrix that is held. A factorisation needs nothing more of the front end."""
         assert self.held is not None
-        if self.is_direct and self.held.complement.matrix.getType() != "python":
+        is_free = self.is_direct and self.held.complement.matrix.getType() != "python"
+        if is_free or self.held.linearisation is None:
             yield self.held.complement
         else:
             with self._problem.complement(self.held.linearisation, assemble=False) as complement:
@@ -225,30 +242,25 @@ class LinearSolver:
             self._ksp.setTolerances(rtol=given)
 
     def _correction(self, complement: Complement, rhs: PETSc.Vec, d: PETSc.Vec) -> Correction:
-        fixed, space = self._problem.fixed, complement.matrix.getTransposeNullSpace()
-        with as_vec(rhs, 0.0) as unsolved:
-            complement.matrix.mult(d, unsolved)
-            unsolved.axpy(-1, rhs)
-            for vector in (rhs, unsolved):
-                vector.array_w[fixed] = 0
-                if space:
-                    space.remove(vector)
-            scale = np.where(fixed, 1, complement.row_scale)
-            parts = -rhs.array_r / scale, unsolved.array_r / scale
-        return Correction(d.array_r.copy(), *parts, self.is_direct)
+        fixed = self._problem.fixed
+        unsolved = self._times(complement.matrix, d.array_r) - rhs.array_r
+        unsolved = np.where(fixed, 0, unsolved / np.where(fixed, 1, complement.row_scale))
+        return Correction(d.array_r.copy(), unsolved)
 
     def _check(self, norm: float, linearisation: Linearisation, matrix: PETSc.Mat) -> None:
-        ksp, tally = self._ksp, self.tally
-        failed = ksp.getConvergedReason() < 0
-        tally.solves += 1
-        tally.last_iterations = ksp.getIterationNumber()
-        tally.iterations += tally.last_iterations
+        ksp, tally, failed = self._ksp, self.tally, self._ksp.getConvergedReason() < 0
+        self._count()
         tally.failures += failed
         if (failed and 0 <= self._snes.getMaxKSPFailures() <= tally.failures) or not norm < np.inf:
             row_sums = self._times(matrix, np.ones_like(linearisation.at.x))
-            failure: Diverged = breakdown.explain(ksp, linearisation, row_sums)
-            breakdown.forget(ksp)
-            raise failure
+            cause = breakdown.explain(ksp, linearisation, row_sums)
+            factors.forget(ksp)
+            raise Diverged("DIVERGED_LINEAR_SOLVE", cause)
+
+    def _count(self) -> None:
+        self.tally.solves += 1
+        self.tally.last_iterations = self._ksp.getIterationNumber()
+        self.tally.iterations += self.tally.last_iterations
 
     def _times(self, matrix: PETSc.Mat, values: Array) -> Array:
         with as_vec(self._layout, values) as x, as_vec(self._layout, 0.0) as y:
@@ -268,17 +280,21 @@ class LinearSolver:
         return whole - viscous if abs(whole - viscous) > _CANCELLATION * abs(viscous) else 0.0
 
 
+def _diagonal_blocks(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    return filter(None, (matrix.getNestSubMatrix(i, i) for i in range(matrix.getNestSize()[0])))
+
+
 @contextmanager
 def _aside(snes: PETSc.SNES, ksp: PETSc.KSP, iterations: int) -> Iterator[None]:
-    """Make a solve that is no step: it may stop at a limit, and Eisenstat-Walker ignores it."""
-    adaptive = snes.getUseEW()
-    (rtol, _, _, most), strict = ksp.getTolerances(), ksp.getErrorIfNotConverged()
-    ksp.setTolerances(rtol=min(rtol, _ROUGH) if adaptive else rtol, max_it=min(most, iterations))
-    ksp.setErrorIfNotConverged(False)
+    """Make a solve that is no step. It may stop at a limit, but not at an absolute tolerance."""
+    adaptive, (rtol, atol, _, most) = snes.getUseEW(), ksp.getTolerances()
+    ksp.setTolerances(min(rtol, _ROUGH) if adaptive else rtol, 0, max_it=min(most, iterations))
+    reused = native.reuses_preconditioner(ksp)
+    ksp.getPC().setReusePreconditioner(True)
     snes.setUseEW(False)
     try:
         yield
     finally:
-        ksp.setTolerances(rtol=rtol, max_it=most)
-        ksp.setErrorIfNotConverged(strict)
+        ksp.setTolerances(rtol, atol, max_it=most)
+        ksp.getPC().setReusePreconditioner(reused)
         snes.setUseEW(adaptive)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..frontends.protocol import Linearisation, State
-from ..numerics import EPS, FASTEST, SLOWEST, TINY, Array, Mask
+from ..numerics import EPS, FASTEST, LEAST_C, SLOWEST, TINY, Array, Mask
 from ..numerics.invert import strain_rate_for
 from ..numerics.points import Points
 from .flow import Flow
@@ -77,12 +77,6 @@ def levelled(flow: Flow, at: State) -> State:
     return problem.measure(np.where(problem.lifted & ~problem.fixed, level, at.x))[0]
 
 
-def expected_rate(flow: Flow, at: State) -> Array:
-    """Return each term's strain rate as the data alone suggest it."""
-    origin = levelled(flow, at)
-    return origin.points.means(np.sqrt(starting_c(origin.points, drive_of(flow, origin))))
-
-
 def starting_c(points: Points, drive: Drive) -> Array:
     """Return t² at every point, with t the larger of the rates that load and boundaries give."""
     rate = drive.forced
@@ -95,18 +89,23 @@ def starting_c(points: Points, drive: Drive) -> Array:
 
 def driven_rate(points: Points, drive: Drive) -> Array:
     """Solve T(t) - T(0+) = |f| L for each term, unless the other terms stop the motion sooner."""
-    mu, growth = points.law.mu_and_growth(np.zeros_like(points.weights))
-    yields = abs(mu + 2 * growth) < YIELDING * mu
-    flux = points.spread(drive.force * drive.length / drive.volume)
-    flux += np.where(yields, mu * SLOWEST, 0)
-    rate = _mean_rate_for(points, flux)
+    flux = drive.force * drive.length / drive.volume
+    rate = viscous_rate(points, flux)
     if drive.resistance:
         rate = np.minimum(rate, drive.force / drive.resistance / drive.length)
     if np.any(rate > _SATURATED):
         # The flux is bounded, so the law's knee is the only scale there is, if it has one.
-        ceiling = points.law.mu(np.full_like(flux, FASTEST)) * np.sqrt(FASTEST)
-        rate = np.where(rate > _SATURATED, _mean_rate_for(points, np.fmin(flux, ceiling / 2)), rate)
+        ceiling = points.law.mu(np.full_like(points.weights, FASTEST)) * np.sqrt(FASTEST)
+        knee = _mean_rate_for(points, np.fmin(points.spread(flux), ceiling / 2))
+        rate = np.where(rate > _SATURATED, knee, rate)
     return np.where(rate < np.inf, rate, 0)
+
+
+def viscous_rate(points: Points, flux: Array) -> Array:
+    """Return the strain rate at which each term would carry its flux without a yield stress."""
+    mu, growth = points.law.mu_and_growth(np.zeros_like(points.weights))
+    yields = abs(mu + 2 * growth) < YIELDING * mu
+    return _mean_rate_for(points, points.spread(flux) + np.where(yields, mu * SLOWEST, 0))
 
 
 def _mean_rate_for(points: Points, flux: Array) -> Array:
@@ -124,3 +123,9 @@ def typical_c(at: State) -> Array:
     """Return each term's mean of q, weighted by the dissipation, at every point."""
     dissipation = at.points.law.mu(at.q) * at.q
     return at.points.spread(np.maximum(at.points.means(at.q, dissipation), TINY))
+
+
+def off_rest(at: State) -> Array:
+    """Return q, clipped so that the viscosity stays positive and finite."""
+    typical = at.points.spread(at.points.means(at.q))
+    return np.maximum(at.q, np.maximum(LEAST_C * typical, TINY))

@@ -1,5 +1,6 @@
 """A line search on the energy that needs no assembly, since q is a quadratic in λ."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,15 +16,21 @@ _ROUND_OFF_ENERGY = (450 * EPS) ** 2
 """A step with less than this share of the dissipation has slopes that are only noise."""
 _LONGEST = 1e120
 """λ and 1/λ stay below this, so that λ² e:e is a float."""
-_MOST_TRIALS = 100
-"""Enough to cross that range in leaps of 2⁶⁴, and then to bisect."""
 _NARROWEST = 1e-6
 """A bracket of this relative width holds a kink of the slope, and no better λ."""
 _LEAST_SHARE = 0.1
 """An interpolated trial cuts at least this much off the bracket, so that it always shrinks."""
-_FALLEN, _STILL_RISING = 0.9, 1.001
-"""At the longest λ, a slope below the first share of its peak has fallen, and one that has not
-gained the second factor in its last leap has saturated. Both are far beyond round-off."""
+
+
+class Unbounded(Diverged):
+    """The energy still falls at the longest λ."""
+
+    def __init__(self, d: Array) -> None:
+        super().__init__(
+            "DIVERGED_LINE_SEARCH",
+            "the energy kept falling along a step, so the load may be more than the law can carry",
+        )
+        self.d = d
 
 
 class _Trial(NamedTuple):
@@ -52,6 +59,8 @@ def search(
         rise = 0.0
         for _, part, law in points.law.pieces():
             mu = law.mu(c_of(step.q_along(damping, part), part))
+            if mu.min(initial=0) < 0:  # beyond a pole of the law, which is as good as overflow
+                return math.inf
             rise += float(w[part] @ ((mu - step.m0[part]) * b[part] + mu * (damping * r[part])))
         return rise
 
@@ -66,6 +75,7 @@ def search(
             _Trial(1.0, (first + stiffness) / descent),
             tolerance,
             longest,
+            step.d,
         )
 
 
@@ -79,41 +89,24 @@ def search_or_not(step: Step, tolerance: float, traits: Traits, longest: float =
         return 1.0
 
 
-def _root(rise: Callable[[float], float], now: _Trial, tolerance: float, longest: float) -> float:
+def _root(
+    rise: Callable[[float], float], now: _Trial, tolerance: float, longest: float, d: Array
+) -> float:
     """Return a λ whose rise is 1, within the tolerance."""
-    low, high, highest = _Trial(0.0, 0.0), _Trial(math.inf, math.inf), 0.0
-    for number in range(_MOST_TRIALS):
+    low, high = _Trial(0.0, 0.0), _Trial(math.inf, math.inf)
+    for number in itertools.count():  # each trial leaps towards an end, or shrinks the bracket
         if abs(now.rise - 1) <= tolerance or (now.rise < 1 and now.damping >= longest):
             return now.damping
         if now.damping >= _LONGEST:
-            _refuse_unbounded(now.rise, low.rise, highest)
-        highest = max(highest, now.rise)
+            raise Unbounded(d)
         low, high = (now, high) if now.rise < 1 else (low, now)  # NaN is overflow, and is high
-        narrowest = max(1 / _LONGEST, low.damping * (1 + _NARROWEST))
-        if low.damping >= _LONGEST or high.damping <= narrowest:
+        if high.damping <= max(1 / _LONGEST, low.damping * (1 + _NARROWEST)):
             break
         damping = min(_between(low, high, number), longest)
         now = _Trial(damping, rise(damping))
-    if not 0 < low.damping < _LONGEST:
-        raise Diverged("DIVERGED_LINE_SEARCH", "no multiple of the step minimises the energy")
+    if not low.damping:
+        raise Diverged("DIVERGED_LINE_SEARCH", "no multiple of the step lowers the energy")
     return low.damping
-
-
-def _refuse_unbounded(rise: float, previous: float, highest: float) -> None:
-    """Say why the energy still falls at the longest λ."""
-    if rise < _FALLEN * highest:
-        raise Diverged(
-            "DIVERGED_LINE_SEARCH",
-            "the law is not monotone: its stress falls before it can carry the load",
-            proof=True,
-        )
-    if rise < min(1, _STILL_RISING * previous):
-        raise Diverged(
-            "DIVERGED_LINE_SEARCH",
-            "the energy has no minimum, so the problem has no solution: the load exceeds "
-            "the largest flux that the law can carry, or nothing holds the solution",
-            proof=True,
-        )
 
 
 def _between(low: _Trial, high: _Trial, number: int) -> float:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, State
-from ..numerics import EPS, TINY, Array
+from ..numerics import EPS, Array
 from .floor import Floors
-from .flow import Flow, finite
+from .flow import Flow, finite, require_finite
 from .scales import drive_of, is_strained, levelled, starting_c
 from .search import search, search_or_not
 from .state import NO_STEP, Flux, Iterate, Step, Strain
@@ -36,7 +36,7 @@ class Start(NamedTuple):
 
 def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     """Step 1. Return the state to start cold from, or None if the guess is worth keeping."""
-    if guess.load is not None:
+    if guess.load is not None and np.isfinite(guess.fnorm):
         return guess
     problem, first = flow.problem, guess.points.law.slices[0]
     free, moving = problem.lifted & ~problem.fixed, is_strained(flow, guess)[first]
@@ -62,14 +62,8 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     c = starting_c(level.points, drive)
     ratio = stress / volume / level.points.means(level.points.law.mu(c) * np.sqrt(c))[0]
     driven = drive.force > 0 or drive.forced.any()
-    return level if not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING else None
-
-
-def is_singular_at_rest(at: State) -> bool:
-    """Tell whether a law vanishes or has no limit at rest, where Newton's method cannot start."""
-    c = np.full(len(at.points.law.slices), TINY)
-    laws = at.points.bare_law.uniformly(c)
-    return at.points.ranks.any(*(~(abs(growth) < _LEVEL * mu) for mu, growth in laws))
+    misleading = ratio < 1 / _MISLEADING or ratio > _MISLEADING or not np.isfinite(guess.fnorm)
+    return level if misleading or not driven else None
 
 
 def linear_start(flow: Flow, origin: State, floors: Floors) -> Iterate:
@@ -127,6 +121,7 @@ def solve_with(
     residual = origin.load
     if residual is None:
         residual = flow.problem.frozen_residual(origin.x, linearisation)
+    require_finite(flow.ranks.norm(residual))
     return flow.solve(linearisation, m, residual, flow.linear.tolerance() if rough else None)
 
 
@@ -138,14 +133,13 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
         origin.points.weights @ (step.m0 * step.strain.r),
     )
     if abs(work) > _SINGULAR * (stored + abs(step.stiffness)):
-        _, load, unsolved, _ = flow.back_solve(step.residual)
-        if flow.ranks.norm(unsolved) <= flow.ranks.norm(load) / _SINGULAR**0.5:
+        unsolved = flow.back_solve(step.residual).unsolved
+        if flow.ranks.norm(unsolved) <= flow.ranks.norm(step.residual) / _SINGULAR**0.5:
             # A pressure carries all of the load, and the motion is round-off.
             return flow.advance(step, step.linearisation.c)
         raise Diverged(
             "DIVERGED_LINEAR_SOLVE",
             "the matrix is singular: no boundary condition holds the unknown against its load",
-            proof=True,
         )
     searched = step
     if not problem.traits.linear and flow.ranks.any(~problem.lifted):

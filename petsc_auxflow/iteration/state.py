@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..frontends.protocol import Linearisation, State
-from ..numerics import NOT_ZERO, Array, inner
+from ..numerics import NOT_ZERO, SLOWEST, Array, inner
 from ..numerics.pointlaw import pieces
 
-NO_STEP = 1e-100
+NO_STEP = SLOWEST
 """A λ that leaves u where it is, and is not the zero that marks a rejected step."""
 
 
@@ -46,6 +46,8 @@ class Iterate(State):
     """The size of the last corrector in each field, if the iterate is where that ended."""
     method: str | None = None
     """Which method took that step."""
+    is_modelled: bool = False
+    """Whether f is from the lifted forms, and has yet to be compared with the user's own."""
 
     def unmoved(self) -> "Iterate":
         """Return this iterate as it stands after a rejected step."""

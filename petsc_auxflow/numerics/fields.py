@@ -23,6 +23,14 @@ class Fields:
         local = (max(size[rows].max(initial=0) for rows in field) for field in self.components)
         return self.ranks.largest(*local)
 
+    def totals(self, v: Array) -> Array:
+        """Return the sum of each field's entries."""
+        return self.ranks.total(*(sum(v[rows].sum() for rows in f) for f in self.components))
+
+    def floating(self, fixed: Mask) -> Mask:
+        """Mark the rows of the components that have no fixed row."""
+        return self.levelled(fixed.astype(float), fixed) == 0
+
     def variations(self, x: Array) -> Array:
         """Return the largest range of a component of each field, which no offset changes."""
         parts = [x[rows] for field in self.components for rows in field]

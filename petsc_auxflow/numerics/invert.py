@@ -43,7 +43,7 @@ def strain_rate_for(
     for _ in range(_MOST_STEPS):
         mu, growth = law.mu_and_growth(np.exp(2 * x), active if at is None else at[active])
         error = np.log(mu) + x - target
-        below = (error < 0) | (mu <= 0)  # an overflow gives inf or NaN, and counts as above
+        below = error < 0  # NaN counts as above: it is overflow, or lies beyond a pole
         low, high = np.where(below, x, low), np.where(below, high, x)
         low_tried, high_tried = low_tried | below, high_tried | ~below
         newton = x - error / (1 + 2 * growth / mu)

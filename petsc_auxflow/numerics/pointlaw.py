@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import EPS, TINY, Array, Index
+from . import EPS, TINY, Array, Index, Mask
 from .dual import Dual, slope_of, value_of
 
 Viscosity = Callable[[Any, Index | slice], Any]
@@ -13,8 +13,15 @@ Viscosity = Callable[[Any, Index | slice], Any]
 
 LAW_ROUND_OFF = 450 * EPS
 """The relative round-off of a law, which takes a few dozen operations."""
+_PLATEAU = 1e-4
+"""A slope of the stress within this share of mu of zero is a plateau, not a fall."""
 _CHUNK = 12000
 """Points in a piece: a dozen temporaries of this size fit in a cache of 1 MB."""
+
+
+def falls(mu: Array, growth: Array) -> Mask:
+    """Mark where the stress is negative, or falls as the strain rate grows, from mu and c mu'."""
+    return (mu < 0) | (mu + 2 * growth < -_PLATEAU * mu)
 
 
 def pieces(whole: slice) -> Iterator[slice]:

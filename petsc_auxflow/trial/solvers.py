@@ -71,7 +71,7 @@ def _law_of(solver: Any) -> tuple[str, str]:
         user = UserContext.of(snes.getDM())
         assert user is not None
         try:
-            found = analyse(user, Settings(fallback=True))
+            found = analyse(user, Settings(fallback=True), {})
         except AuxFlowError as error:
             return "", str(error)
     if not isinstance(found, FiredrakeFrontEnd) or not found.lifting.sites:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from ufl.domain import extract_domains
 
 from ...errors import AuxFlowError
-from ...forms.detect import Library, detect
+from ...forms.detect import Library, Refusals, detect
 from ...options import STEM, Settings
 from ...runtime import event, say_once
 from ..lifted.unlifted import LINEAR, UnliftedFrontEnd, fall_back, lifting_if_any, refuse_named_law
@@ -29,6 +29,11 @@ def dolfinx_front_end(snes: PETSc.SNES, settings: Settings, known: Any) -> Front
     """Return the front end of the NonlinearProblem that owns a SNES."""
     if isinstance(known, DolfinxFrontEnd | UnliftedFrontEnd) and known.user.still_describes(snes):
         return known
+    return analyse(snes, settings, {})
+
+
+def analyse(snes: PETSc.SNES, settings: Settings, refusals: Refusals) -> FrontEnd:
+    """Read the form that was attached."""
     refuse_named_law(settings)
     user = UserProblem(snes)
     if user.form is None:
@@ -49,12 +54,12 @@ def dolfinx_front_end(snes: PETSc.SNES, settings: Settings, known: Any) -> Front
         form = blocks.joined(user.form, 1)
         sizes = [int(np.prod(field.space.value_shape)) for field in user.fields]
         library = Library(sizes, can_hold_points, lambda integral: integral, user.skew)
-        structure = detect(form, blocks.u, {}, library)
+        structure = detect(form, blocks.u, {}, library, refusals)
         lifting, why = lifting_if_any(
             structure, lambda: DolfinxLifting(structure, form, library, user, blocks)
         )
     if why and why != LINEAR:
-        fall_back(settings, user.mesh.comm)
+        fall_back(settings, user.mesh.comm, why)
     if lifting is None:
-        return UnliftedFrontEnd(user, why, linear=why == LINEAR)
+        return UnliftedFrontEnd(user, why)
     return DolfinxFrontEnd(lifting, balance=settings.balance)

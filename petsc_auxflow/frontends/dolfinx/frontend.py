@@ -13,7 +13,8 @@ from ...errors import AuxFlowError
 from ...forms.describe import describe
 from ...forms.naming import names_of
 from ...numerics import Array
-from ..protocol import Problem, State
+from ...options import Settings
+from ..protocol import FrontEnd, Problem, State
 from ..stage import Stage
 from .blocks import parts_of
 from .mass import PressureMass
@@ -31,18 +32,30 @@ class DolfinxFrontEnd:
 
     def __init__(self, lifting: DolfinxLifting, *, balance: bool) -> None:
         self.lifting, self.user, self.balance = lifting, lifting.user, balance
-        blocks, user = lifting.blocks, lifting.user
-        self.residual = blocks.vector(lifting.residual)
-        self.complement = blocks.matrix(lifting.complement, "jacobian")
-        self.preconditioner = user.compiled_preconditioner
-        if user.preconditioner is not None:
-            if self.preconditioner is None:
-                raise AuxFlowError("attach: there is a preconditioner, but the problem has no P.")
-            form = lifting.preconditioner(blocks.joined(user.preconditioner, 2))
-            self.preconditioner = blocks.matrix(form, "preconditioner")
+        user = lifting.user
+        if user.preconditioner is not None and user.compiled_preconditioner is None:
+            raise AuxFlowError("attach: there is a preconditioner, but the problem has no P.")
         self.splits, self.mass = Splits(user, lifting.fields), PressureMass(lifting)
-        self.is_verified = False
         self.subdomains: PETSc.Mat | None = None
+
+    @cached_property
+    def residual(self) -> Assembler:
+        """Assembles the residual with a given viscosity."""
+        return self.lifting.blocks.vector(self.lifting.residual)
+
+    @cached_property
+    def complement(self) -> Any:
+        """The compiled blocks of S."""
+        return self.lifting.blocks.matrix(self.lifting.complement, "jacobian")
+
+    @cached_property
+    def preconditioner(self) -> Any:
+        """Those of the problem's P, if it has one."""
+        if self.user.preconditioner is None:
+            return self.user.compiled_preconditioner
+        blocks = self.lifting.blocks
+        form = self.lifting.preconditioner(blocks.joined(self.user.preconditioner, 2))
+        return blocks.matrix(form, "preconditioner")
 
     @cached_property
     def forces(self) -> Assembler:
@@ -62,7 +75,13 @@ class DolfinxFrontEnd:
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         stage = Stage.plain(snes, x)
-        return DolfinxProblem(self, stage).posed(self.user.with_dirichlet_values(stage.guess))
+        guess = self.user.with_dirichlet_values(stage.guess) if self.lifting.sites else stage.guess
+        return DolfinxProblem(self, stage).posed(guess)
+
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
+        from .analysis import analyse
+
+        return analyse(snes, settings, self.lifting.refusing(faults))
 
     def field(self, values: Array, term: int, name: str) -> Any:
         site = self.lifting.sites[term]

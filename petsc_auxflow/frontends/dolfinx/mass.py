@@ -25,6 +25,11 @@ class PressureMass:
     def __init__(self, lifting: DolfinxLifting) -> None:
         self._lifting, self.is_stale = lifting, True
 
+    @property
+    def is_used(self) -> bool:
+        """Whether PCViscousMass has asked for it, and so cannot serve the user's Jacobian."""
+        return "_parts" in vars(self)
+
     @contextmanager
     def lent(self) -> Iterator[None]:
         """Make this the one that PCViscousMass uses."""

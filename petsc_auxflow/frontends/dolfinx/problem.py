@@ -37,10 +37,15 @@ class DolfinxProblem(LiftedProblem):
             self.show(x)
             return self._as_residual(self._front.residual())
 
-    def verify(self, x: Array, f: Array) -> None:
-        """Make sure, once, that the form that was attached is the problem's."""
-        if self._front.is_verified:
-            return
+    def has_jacobian(self) -> bool:
+        return super().has_jacobian() and not self._front.mass.is_used
+
+    def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
+        self._refuse_other_form(x)
+        return super().check(guess, f, x)
+
+    def _refuse_other_form(self, x: Array) -> None:
+        """Make sure that the form that was attached is the problem's."""
         theirs, ours = self.residual(x), self._as_residual(self._front.attached_residual())
         both = np.isfinite(theirs) & np.isfinite(ours) & ~self.fixed
         # At a solution both are round-off, so the terms that cancel there give the size.
@@ -54,7 +59,6 @@ class DolfinxProblem(LiftedProblem):
                 "The form that was attached is not this problem's: their residuals differ by "
                 f"{gap:.3g}. Attach the F that the NonlinearProblem was made from."
             )
-        self._front.is_verified = True
 
     def _as_residual(self, f: Array) -> Array:
         if b := self.snes.getRhs():

@@ -5,7 +5,6 @@ from petsc4py import PETSc
 
 from ... import native
 from ...numerics.points import Ranks
-from ...runtime import tentatively
 from .user import Field, UserProblem
 
 
@@ -39,10 +38,7 @@ class Splits:
 
 
 def _has_splits(pc: PETSc.PC) -> bool:
-    with tentatively():
-        native.call("PCFieldSplitGetISByIndex", pc, native.Int(0), (native.Pointer * 1)())
-        return True
-    return False
+    return native.succeeds("PCFieldSplitGetISByIndex", pc, native.Int(0), (native.Pointer * 1)())
 
 
 def _rows(field: Field, matrix: PETSc.Mat) -> PETSc.IS:

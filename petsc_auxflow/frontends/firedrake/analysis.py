@@ -1,5 +1,6 @@
 """Find the viscous terms of a Firedrake solver's form, or decide what to do without any."""
 
+from functools import partial
 from typing import Any
 
 import firedrake
@@ -7,7 +8,7 @@ import ufl
 from petsc4py import PETSc
 
 from ...forms.describe import NO_VISCOSITY
-from ...forms.detect import Library, detect
+from ...forms.detect import Refusals, detect
 from ...options import Settings
 from ...runtime import event
 from ..lifted.unlifted import LINEAR, UnliftedFrontEnd, fall_back, lifting_if_any, refuse_named_law
@@ -15,7 +16,7 @@ from ..protocol import FrontEnd
 from .context import UserContext, analyses_on
 from .frontend import FiredrakeFrontEnd
 from .library import library_for
-from .site import FiredrakeLifting
+from .site import FiredrakeLifting, subset_of
 from .standins import Binding, data_of, kind_of, stand_in_for
 
 _MOST_KEPT = 8
@@ -26,30 +27,34 @@ def firedrake_front_end(snes: PETSc.SNES, settings: Settings, known: Any) -> Fro
     """Return the front end of the Firedrake solver that owns a SNES, or None if there is none."""
     if (user := UserContext.of(snes.getDM())) is None:
         return None
-    if isinstance(known, FiredrakeFrontEnd | UnliftedFrontEnd) and known.user.still_is(user):
+    if isinstance(known, UnliftedFrontEnd) and known.user.still_is(user):
         return known
-    return analyse(user, settings)
+    if isinstance(known, FiredrakeFrontEnd) and known.user.still_is(user) and known.is_ready():
+        return known
+    return analyse(user, settings, {})
 
 
-def analyse(user: UserContext, settings: Settings) -> FrontEnd:
+def analyse(user: UserContext, settings: Settings, refusals: Refusals) -> FrontEnd:
     """Read a solver's form."""
     refuse_named_law(settings)
     if user.problem.is_linear:
-        return UnliftedFrontEnd(user, LINEAR, linear=True)
+        return UnliftedFrontEnd(user, LINEAR)
     form, extras = _components(user.problem.F)
     hints = {key: user.restricted(value) for key, value in user.hints.items()}
-    lifting, why, binding = _read(form, user, hints) if not form.empty() else (None, LINEAR, None)
+    lifting, why, binding = (
+        (None, LINEAR, None) if form.empty() else _read(form, user, hints, refusals)
+    )
     if why == LINEAR and not any(user.u in extra.coefficients() for extra in extras):
-        return UnliftedFrontEnd(user, why, linear=user.has_plain_rows)
-    if why:
-        fall_back(settings, user.u.function_space().comm)
+        return UnliftedFrontEnd(user, why)
+    if why := NO_VISCOSITY if why == LINEAR else why:
+        fall_back(settings, user.u.function_space().comm, why)
     if lifting is None or binding is None:
-        return UnliftedFrontEnd(user, NO_VISCOSITY)
+        return UnliftedFrontEnd(user, why)
     return FiredrakeFrontEnd(user, lifting, binding, extras, balance=settings.balance)
 
 
 def _read(
-    form: Any, user: UserContext, hints: dict[str, Any]
+    form: Any, user: UserContext, hints: dict[str, Any], refusals: Refusals
 ) -> tuple[FiredrakeLifting | None, str, Binding]:
     """Analyse a form, unless one with the same signature has been."""
     parameters, skew = user.problem.form_compiler_parameters, user.skew_tensors()
@@ -65,28 +70,23 @@ def _read(
         *((part.signature(), *map(data.index, data_of(part))) for part in named),
         *((kind_of(datum), datum is user.u, datum in skew) for datum in data),
         *((name, type(value)) for name, value in hints.items()),
+        *(subset_of(form), *refusals.items()),
     )
     kept = analyses_on(form.ufl_domains()[0])
-    if key not in kept:
+    if key not in kept or (kept[key][1] is not None and kept[key][1].is_busy):
         with event("AuxFlowDetect"):
             stand_ins = [stand_in_for(datum) for datum in data]
             own = Binding(data, stand_ins).translate
             library = library_for(user.u, parameters, frozenset(map(own, skew)))
             hints = {name: own(value) for name, value in hints.items()}
-            kept[key] = stand_ins, *_lifting(own(form), own(user.u), hints, library, parameters)
+            form, u = own(form), own(user.u)
+            structure = detect(form, u, hints, library, refusals)
+            lift = partial(FiredrakeLifting, structure, form, library, u, parameters)
+            kept[key] = stand_ins, *lifting_if_any(structure, lift)
     stand_ins, lifting, why = kept[key] = kept.pop(key)
     if len(kept) > _MOST_KEPT:
         del kept[next(iter(kept))]
     return lifting, why, Binding(data, stand_ins)
-
-
-def _lifting(
-    form: Any, u: Any, hints: dict[str, Any], library: Library, parameters: Any
-) -> tuple[FiredrakeLifting | None, str]:
-    structure = detect(form, u, hints, library)
-    return lifting_if_any(
-        structure, lambda: FiredrakeLifting(structure, form, library, u, parameters)
-    )
 
 
 def _components(F: Any) -> tuple[Any, list[Any]]:

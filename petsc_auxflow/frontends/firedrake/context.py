@@ -43,6 +43,7 @@ class UserContext:
         """Whether the form and Dirichlet values are all there is to the residual."""
         self.has_callbacks = any(getattr(context, name) is not None for name in _CALLBACKS)
         self._called_at: Array | None = None
+        self._is_repeat = False
         self._skew: frozenset[Any] = frozenset()
         self.hints = {key: self.appctx[key] for key in _HINTS if key in self.appctx}
 
@@ -60,9 +61,17 @@ class UserContext:
     @contextmanager
     def evaluating_at(self, x: Array) -> Iterator[None]:
         """Note that the block runs the user's callback at x, which is never written to."""
-        self._called_at = None
-        yield
+        self._called_at, self._is_repeat = None, self._called_at is x
+        try:
+            yield
+        finally:
+            self._is_repeat = False
         self._called_at = x
+
+    def before_lifted_residual(self, x: PETSc.Vec) -> None:
+        """Run the user's callback, unless it has just run at this state."""
+        if self.native._pre_function_callback is not None and not self._is_repeat:
+            self.native._pre_function_callback(x)
 
     def with_dirichlet_values(self, x: Array) -> Array:
         """Return x with the boundary values of the problem."""
@@ -89,6 +98,12 @@ class UserContext:
         return UserContext(_twin(self.native, problem, self.appctx, **matrix_types))
 
     @cached_property
+    def jacobians(self) -> tuple[Any, Any] | None:
+        """The user's J and the derivative of their form, unless those are the same."""
+        given, own = map(_integrals_of, (self.problem.J, firedrake.derivative(self.problem.F, self.u)))
+        return None if given.empty() or given.signature() == own.signature() else (given, own)
+
+    @cached_property
     def dirichlet_rows(self) -> Mask:
         """Mark the owned unknowns that have Dirichlet values."""
         marker = load(firedrake.Function(self.u.function_space()), 1.0)
@@ -111,13 +126,13 @@ class UserContext:
         return self._skew
 
     def still_is(self, other: "UserContext") -> bool:
-        """Tell whether the analysis of this context's form holds for another."""
+        """Tell whether the analysis of this context's form can hold for another."""
         hints = [{key: id(value) for key, value in user.hints.items()} for user in (self, other)]
-        return (
-            self.native is other.native
-            and hints[0] == hints[1]
-            and self._skew == self.skew_tensors()
-        )
+        return self.native is other.native and hints[0] == hints[1]
+
+    def has_same_symmetries(self) -> bool:
+        """Tell whether the tensors that were symmetric at the analysis are so now, and no others."""
+        return self._skew == self.skew_tensors()
 
     def data_versions(self) -> list[int | bytes]:
         """Return marks that change whenever a Function or a Constant of the form does."""
@@ -127,8 +142,7 @@ class UserContext:
     @cached_property
     def _data(self) -> list[Any]:
         F = self.problem.F
-        forms = (a for a in getattr(F, "components", lambda: [F])() if isinstance(a, ufl.Form))
-        constants = {c for form in forms for c in constants_of(form)}
+        constants = constants_of(F if isinstance(F, ufl.Form) else _integrals_of(F))
         meshes = [mesh.coordinates for mesh in F.ufl_domains() if hasattr(mesh, "coordinates")]
         return [*(c for c in F.coefficients() if c is not self.u), *constants, *meshes]
 
@@ -137,6 +151,12 @@ class UserContext:
         """Return the context on a DM, if Firedrake has put one there."""
         context = dmhooks.get_appctx(dm) if dm else None
         return cls(context) if hasattr(context, "_problem") else None
+
+
+def _integrals_of(form: Any) -> Any:
+    """Return a residual or its derivative less what is assembled already."""
+    parts = getattr(form, "components", lambda: [form])()
+    return sum((part for part in parts if isinstance(part, ufl.Form)), ufl.Form([]))
 
 
 def _twin(context: Any, problem: Any, appctx: Any, **matrix_types: str) -> Any:
@@ -186,7 +206,7 @@ class LiftedContext:
             form_compiler_parameters=original.form_compiler_parameters,
         )
         self._native = native = _twin(user.native, problem, appctx)
-        native._pre_function_callback = _then(native._pre_function_callback, refresh)
+        native._pre_function_callback = _then(user.before_lifted_residual, refresh)
         native._pre_jacobian_callback = _then(native._pre_jacobian_callback, refresh)
         # Assembled matrices are shared. A matrix-free one is its form, so it cannot be.
         if not native.matfree:

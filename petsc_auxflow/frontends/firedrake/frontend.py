@@ -13,8 +13,9 @@ from petsc4py import PETSc
 from ...forms.describe import describe, laws_of
 from ...forms.naming import names_of
 from ...numerics import Array
+from ...options import Settings
 from ...traits import Traits
-from ..protocol import Problem, State
+from ..protocol import FrontEnd, Problem, State
 from ..stage import Stage
 from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
@@ -43,32 +44,51 @@ class FiredrakeFrontEnd:
         balance: bool,
     ) -> None:
         self.user, self.lifting, self.binding, self._extras = user, lifting, binding, extras
-        nonlinear = [extra for extra in extras if user.u in extra.coefficients()]
+        self._nonlinear = [extra for extra in extras if user.u in extra.coefficients()]
         self.traits = (
             lifting.traits
-            if user.has_plain_rows and not nonlinear
+            if user.has_plain_rows and not self._nonlinear
             else Traits(weak=lifting.traits.weak)
-        )
-        residual = lifting.residual
-        if get_level(lifting.mesh)[0] is not None:  # Firedrake 2026.4 coarsens u only within a form
-            residual = ufl.replace(residual, {lifting.u: user.u})
-        forms = Forms(
-            sum(extras, residual),
-            sum((firedrake.derivative(form, user.u) for form in nonlinear), lifting.complement),
-            lifting.preconditioner(binding.translate(user.problem.Jp)),
         )
         self.appctx = LiftedAppctx(
             user.appctx,
             lambda value: lifting.safe_at_rest(binding.translate(user.restricted(value))),
             {"auxflow_lifting": lifting},
         )
-        self.context = LiftedContext(user, forms, self.appctx, binding.refresh)
+        self.balance, self._has_modes = balance, False
+        self._unseen = ufl.Form([])
+
+    def note_derived_data(self) -> None:
+        """Allow for data that a callback derives from the unknown, as far as the user's J does."""
+        if "context" not in vars(self) and self.user.jacobians:
+            given, own = (self.lifting.local_part(a) for a in self.binding.translate(self.user.jacobians))
+            self._unseen = given - own if not own.empty() else given
+            self.traits = Traits(weak=self.traits.weak)
+
+    @cached_property
+    def context(self) -> LiftedContext:
+        """The twin of the user's context. Where nothing is lifted, it is seldom needed."""
+        user, lifting, binding = self.user, self.lifting, self.binding
+        residual = lifting.on_subset(lifting.residual)
+        if get_level(lifting.mesh)[0] is not None:  # Firedrake 2026.4 coarsens u only within a form
+            residual = ufl.replace(residual, {lifting.u: user.u})
+        derivatives = (firedrake.derivative(form, user.u) for form in self._nonlinear)
+        forms = Forms(
+            sum(self._extras, residual),
+            sum(derivatives, lifting.on_subset(lifting.complement + self._unseen)),
+            lifting.preconditioner(binding.translate(user.problem.Jp)),
+        )
+        context = LiftedContext(user, forms, self.appctx, binding.refresh)
         for site in lifting.sites:
             if not site.on_cells:
-                self.context.inject_with(site.space.ufl_element(), inject_mean)
+                context.inject_with(site.space.ufl_element(), inject_mean)
             elif site.space.ufl_element().family() == "Quadrature":
-                self.context.inject_with(site.space.ufl_element(), CellAverages())
-        self.balance, self._has_modes = balance, False
+                context.inject_with(site.space.ufl_element(), CellAverages())
+        return context
+
+    def is_ready(self) -> bool:
+        """Tell whether the analysis holds for the present data, and no other solve is using it."""
+        return not self.lifting.is_busy and self.user.has_same_symmetries()
 
     def supply_modes(self) -> None:
         """Give the matrix its rigid-body modes, once."""
@@ -80,6 +100,11 @@ class FiredrakeFrontEnd:
         stage = Stage.plain(snes, x)
         return FiredrakeProblem(self, stage, lambda: nullcontext(snes)).posed(stage.guess)
 
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
+        from .analysis import analyse
+
+        return analyse(self.user, settings, self.lifting.refusing(faults))
+
     def other_forces(self, x: Array) -> Array | float:
         """Assemble the terms that are not lifted, with no boundary conditions."""
         if self._other_assembler is None:
@@ -90,7 +115,8 @@ class FiredrakeFrontEnd:
 
     @cached_property
     def _other_assembler(self) -> Any:
-        forms = [*([] if self.lifting.rest.empty() else [self.lifting.rest]), *self._extras]
+        rest = self.lifting.rest
+        forms = [*([] if rest.empty() else [self.lifting.on_subset(rest)]), *self._extras]
         return assembler(sum(forms), self.user.problem.form_compiler_parameters) if forms else None
 
     def field(self, values: Array, term: int, name: str) -> Any:

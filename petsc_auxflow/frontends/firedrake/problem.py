@@ -34,8 +34,11 @@ class FiredrakeProblem(LiftedProblem):
 
     def posed(self, guess: Array) -> tuple[Problem, State]:
         self._front.appctx.copy()  # guards its expressions, before any form needs the floors
-        result = super().posed(guess)
         self._versions = self._front.user.data_versions()
+        result = super().posed(guess)
+        if not self.is_passive and not self.has_steady_data():
+            self._front.note_derived_data()
+        self.traits = self._front.traits
         return result
 
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
@@ -47,10 +50,11 @@ class FiredrakeProblem(LiftedProblem):
 
     @contextmanager
     def _frozen(self, linearisation: Linearisation) -> Iterator[None]:
+        context = self._front.context  # first, as its forms may need the floors
         with (
             self._lender() as self._lent,
             self._lifting.frozen(linearisation, self._signs, self.extents),
-            self._front.context.installed(self._lent.getDM()),
+            context.installed(self._lent.getDM()),
         ):
             yield
 

@@ -16,6 +16,12 @@ from .context import assembler, compiler_settings, explicit_rule
 from .points import is_cellwise_constant, point_space, quadrature_of
 
 
+def subset_of(form: Any) -> Any:
+    """Return the cells that `subdomain_data` confines a form to, or None."""
+    found = (i.subdomain_data() for i in form.integrals_by_type("cell"))
+    return next((subset for subset in found if subset is not None), None)
+
+
 class FiredrakeLifting(Lifting):
     """A lifting that is compiled with some parameters."""
 
@@ -39,11 +45,20 @@ class FiredrakeLifting(Lifting):
         rule = quadrature_of(self._form, field, term.integral, self.parameters)
         return FiredrakeSite(self, term, strain, rule)
 
+    def on_subset(self, form: Any) -> Any:
+        """Give a form the user's subset of cells. Firedrake reads it from one integral, for all."""
+        subset = subset_of(self._form)
+        if subset is None or not isinstance(form, ufl.Form) or subset_of(form) is not None:
+            return form
+        first, *others = form.integrals()  # those over cells come first
+        on_cells = first.integral_type() == "cell"
+        return ufl.Form([first.reconstruct(subdomain_data=subset), *others]) if on_cells else form
+
     @cached_property
     def assemble_forces(self) -> Any:
         """Returns `forces` as a Cofunction."""
         result = firedrake.Cofunction(self.test.function_space().dual())
-        return partial(assembler(self.forces, self.parameters), tensor=result)
+        return partial(assembler(self.on_subset(self.forces), self.parameters), tensor=result)
 
 
 class FiredrakeSite(Site):
@@ -65,7 +80,7 @@ class FiredrakeSite(Site):
         space = self._vectors(len(values))
         self._samples = firedrake.Cofunction(space.dual())
         integrand = ufl.inner(values, firedrake.TestFunction(space))
-        self._sample = assembler(self.integrate(integrand), owner.parameters)
+        self._sample = assembler(owner.on_subset(self.integrate(integrand)), owner.parameters)
 
     def function(self, name: str, size: int | None = None) -> Any:
         return firedrake.Function(self._vectors(size) if size else self.space, name=name)

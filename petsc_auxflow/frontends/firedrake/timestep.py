@@ -1,5 +1,6 @@
 """A Firedrake form inside an implicit PETSc TS, whose callbacks the user has written."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake
@@ -8,10 +9,12 @@ import ufl
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
-from ...numerics import Array
+from ...forms.detect import Refusals
+from ...numerics import EPS, Array
 from ...options import Settings
 from .. import attached
-from ..protocol import Linearisation, Problem, State
+from ..opaque import OpaqueFrontEnd
+from ..protocol import FrontEnd, Linearisation, Problem, State
 from ..rate import RateProblem
 from ..stage import Stage, evaluate, off_rest
 from .analysis import analyse
@@ -29,7 +32,9 @@ class StageFrontEnd:
 
     has_own_forms = True
 
-    def __init__(self, solver: Any, snes: PETSc.SNES, settings: Settings) -> None:
+    def __init__(
+        self, solver: Any, snes: PETSc.SNES, settings: Settings, refusals: Refusals
+    ) -> None:
         self._solver, self._udot = solver, attached(snes, "udot")
         with activated(solver) as lent:
             user = UserContext.of(lent.getDM())
@@ -37,23 +42,40 @@ class StageFrontEnd:
         self._shift, self._offset = firedrake.Constant(0.0), firedrake.Function(user.u)
         rate = {} if self._udot is None else {self._udot: self._shift * user.u + self._offset}
         self._given, F = user, ufl.replace(user.problem.F, rate)
-        inner = analyse(user.with_residual(F, settings.matrix_types), settings)
-        if not isinstance(inner, FiredrakeFrontEnd):
-            raise AuxFlowError("The form that was attached to this TS has no viscosity to lift.")
+        inner = analyse(user.with_residual(F, settings.matrix_types), settings, refusals)
         self._inner = inner
         self.field, self.values_of, self.describe = inner.field, inner.values_of, inner.describe
-        if snes.getKSP().getPC().getType() in ("fieldsplit", "mg", "python"):
+        pc = snes.getKSP().getPC().getType()
+        if isinstance(inner, FiredrakeFrontEnd) and pc in ("fieldsplit", "mg", "python"):
             snes.getKSP().setDM(lent.getDM())
             snes.getKSP().setDMActive(PETSc.KSP.DMActive.ALL, False)
 
+    def is_ready(self) -> bool:
+        """Tell whether the analysis of the form still serves."""
+        return not isinstance(self._inner, FiredrakeFrontEnd) or self._inner.is_ready()
+
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
+        assert isinstance(self._inner, FiredrakeFrontEnd)
+        return StageFrontEnd(self._solver, snes, settings, self._inner.lifting.refusing(faults))
+
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+        if not isinstance(self._inner, FiredrakeFrontEnd):
+            return OpaqueFrontEnd("").pose(snes, x)
         stage, user = Stage.of(snes, x), self._inner.user
         if not stage.weight:
             return RateProblem(stage, self._mass()).posed()
         guess = user.with_dirichlet_values(stage.guess)
         if self._udot is not None:
             self._read_rate(stage, guess)
-        return _StageProblem(self._inner, stage, self._solver).posed(guess)
+        return _StageProblem(self._inner, stage, self._solver, self._set_rate).posed(guess)
+
+    def _set_rate(self, x: Array) -> None:
+        """Give udot the value that the lifted forms take for it, unless it has that already."""
+        if self._udot is not None:
+            theirs, change = values_of(self._udot), float(self._shift) * x
+            ours = change + values_of(self._offset)
+            same = abs(theirs - ours) <= EPS**0.5 * (abs(change) + abs(ours))
+            load(self._udot, np.where(same, theirs, ours))
 
     def _mass(self) -> PETSc.Mat:
         if self._udot is None:
@@ -77,10 +99,20 @@ class StageFrontEnd:
 
 
 class _StageProblem(FiredrakeProblem):
-    """Its residual may hold more than the form: an RHSFunction, or the old half of a step."""
+    """Its residual may hold more than the form.
 
-    def __init__(self, front: FiredrakeFrontEnd, stage: Stage, solver: Any) -> None:
+    That is an RHSFunction, the old half of a step, or whatever else the callback does with udot.
+    """
+
+    def __init__(
+        self, front: FiredrakeFrontEnd, stage: Stage, solver: Any, set_rate: Callable[[Array], None]
+    ) -> None:
         super().__init__(front, stage, lambda: activated(solver))
+        self._set_rate = set_rate
+
+    def has_jacobian(self) -> bool:
+        # A preconditioner that has taken the lent solver's DM works on the lifted forms alone.
+        return super().has_jacobian() and self.ksp.getDM() == self.snes.getDM()
 
     def finish(self, x: Array) -> None:
         self.residual(x)
@@ -88,6 +120,7 @@ class _StageProblem(FiredrakeProblem):
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         for near in (x, off_rest(x, self.layout, self.fixed)):  # the law may be 0/0 at x
             own = self.residual(near)
+            self._set_rate(near)
             with self._lender() as snes:
                 beyond = np.where(self.fixed, 0, own - evaluate(snes, self.layout, near))
             if not self.ranks.any(~np.isfinite(beyond)):

@@ -47,6 +47,10 @@ class Hosted(Callbacks):
         with self._user.evaluating_at(x):
             return super().residual(x)
 
+    def note_residual_at(self, x: Array) -> None:
+        with self._user.evaluating_at(x):
+            pass
+
     def boundary_defect(self, f: Array) -> Array | float:
         return f[self.fixed]
 

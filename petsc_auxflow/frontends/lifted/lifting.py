@@ -12,12 +12,13 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
+from ...forms.algebra import ONE, collect, monomials
 from ...forms.classify import constraint_factors, holds_weak_terms, lifted_fields, traits_of
 from ...forms.components import components
 from ...forms.derivative import blended_derivative
-from ...forms.detect import Library, Structure, ViscousTerm, region_of
+from ...forms.detect import Library, Refusals, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
-from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute
+from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute, terminal
 from ...numerics import LEAST_C
 from ..protocol import Linearisation
 from .site import AT_REST, Site, differentiate
@@ -46,6 +47,10 @@ class Lifting(ABC):
         self.row_scale = self._constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
         self.legacy: dict[str, Any] = {}
+        self.checked_signs: list[float] | None = None
+        """The signs that the laws had when the terms were found to agree with the data."""
+        self.is_busy = False
+        """Whether a solve is under way, whose point values another must not overwrite."""
         self.guarded = False
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
@@ -79,7 +84,7 @@ class Lifting(ABC):
         for site, term, sign in zip(self.sites, points.law.slices, signs, strict=True):
             kq = sign * given.k[term] * given.at.q[term]
             site.freeze(sign * given.m[term], kq, given.c[term])
-        if self.guarded:
+        if self.rest is not None and self.guarded:  # which is known once that has been made
             least = float(given.cold)  # with no lifted term, nothing gives a scale
             if self.sites:
                 least = np.nan_to_num(points.means(given.c)[0], posinf=0)
@@ -182,6 +187,11 @@ class Lifting(ABC):
         }
         return integral.reconstruct(integrand=substitute(integral.integrand(), scaled))
 
+    def refusing(self, faults: dict[int, str]) -> Refusals:
+        """Return what the next analysis must leave out, given the faults of some terms."""
+        terms = self.structure.terms
+        return {**self.structure.refusals, **{terms[i].place: why for i, why in faults.items()}}
+
     def preconditioner(self, form: Any) -> Any:
         """Return the user's Jp with its viscosities taken at the same c as the complement's."""
         if not isinstance(form, ufl.Form):
@@ -198,6 +208,21 @@ class Lifting(ABC):
                 integral = self._library.with_explicit_degree(integral)
                 result += ufl.Form([integral.reconstruct(integrand=integrand)])
         return result
+
+    def local_part(self, form: Any) -> Any:
+        """Return the terms of a Jacobian that hold no invariant, and are no diffusion either."""
+        invariants, c, parts = self.structure.invariants, self.structure.c, []
+        for integral in expand_derivatives(form).integrals():
+            marked = invariants.replace(scalarise(integral.integrand()), lambda *_: c)
+            terms = monomials(marked, [a for a in atoms(marked) if invariants.test_degree(a)], c)
+            kept = {
+                (arguments, factor): value
+                for (arguments, factor), value in terms.items()
+                if factor == ONE and not all(terminal(a)[2] for a in arguments)
+            }
+            if kept:
+                parts.append(self._library.with_explicit_degree(integral).reconstruct(collect(kept)))
+        return ufl.Form(parts)
 
     def safe_at_rest(self, viscosity: Expr) -> Expr:
         """Guard a scalar of the user's appctx, such as MassInvPC's viscosity."""

@@ -14,12 +14,13 @@ from ...runtime import event
 from ...traits import Traits
 from ..protocol import Complement, Linearisation, Problem, State
 from ..stage import Stage
+from .check import faults_of
 from .host import Host, Hosted
 from .lifting import Lifting
 from .scaling import Weights, is_iterative, wants_positive, weights_for
 from .site import Samples
 
-_PROBED_C, _PROBED_POINTS = (1e-30, 1e-6, 1.0, 1e6), 64
+_PROBED_C, _PROBED_POINTS = (1e-30, 1e-6, 1.0, 1e6, 1e30), 64
 """A law's sign is read at a few points, and at the first c at which it is neither 0 nor NaN."""
 
 
@@ -84,11 +85,31 @@ class LiftedProblem(Hosted, ABC):
             local.append([weights.sum(), *(sign * (weights.size > 0) for sign in signs)])
         totals = self.ranks.total(*local)
         # A form may be written as L - a, with the sign of its viscosity reversed.
-        self._signs = [float(np.sign(next(filter(None, row[1:]), 1))) for row in totals]
+        self._seen_signs = [float(np.sign(next(filter(None, row[1:]), 0))) for row in totals]
+        self._signs = [sign or 1.0 for sign in self._seen_signs]
         self.sign = self._signs[0] if samples else 1.0
         self.extents = [
             site.extent(row[0]) for site, row in zip(self._lifting.sites, totals, strict=True)
         ]
+
+    @property
+    def is_checked(self) -> bool:
+        return self._lifting.checked_signs == self._seen_signs or not self._lifting.sites
+
+    def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
+        structure = self._lifting.structure
+        fields = (structure.field_of(term.invariant.strains[0]) for term in structure.terms)
+        faults = faults_of(self, list(zip(fields, self._seen_signs, strict=True)), guess, f, x)
+        self._lifting.checked_signs = self._seen_signs if faults == {} else None
+        return faults or {}
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        self._lifting.is_busy = True
+        try:
+            yield
+        finally:
+            self._lifting.is_busy = False
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         return self._state(x, self._sample(x, d))
@@ -100,6 +121,8 @@ class LiftedProblem(Hosted, ABC):
             return np.where(self.fixed, 0, self._viscous_forces())
 
     def _sample(self, x: Array, d: Array | None) -> list[Samples]:
+        if not self._lifting.sites:
+            return []
         with event("AuxFlowMeasure"):
             self._move_to(x)
             self._load_increment(0.0 if d is None else d)

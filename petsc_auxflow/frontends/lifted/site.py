@@ -139,7 +139,7 @@ class Site(ABC):
             weights[part] = data[0, part]
             for values, found in columns:
                 np.divide(found[..., part], weights[part] if weighted else 1, out=values[..., part])
-        np.maximum(q, 0, out=q)
+        np.abs(q, out=q)  # round-off aside, the check of the model finds a q that is negative
         return Samples(weights, g, q, e, lambda c, at: law(c, [field[at] for field in fields]))
 
     def store(self, function: Any, values: Array) -> Any:

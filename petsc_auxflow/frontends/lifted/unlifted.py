@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from ...errors import AuxFlowError
-from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND
+from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND, why_not_lifted
 from ...forms.detect import Structure
 from ...options import STEM, Settings
 from ...runtime import say_once
-from ...traits import Traits
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
 from ..protocol import Problem
 from ..stage import Stage
@@ -33,12 +32,12 @@ def lifting_if_any(structure: Structure, lift: Callable[[], L]) -> tuple[L | Non
     if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
         return None, LINEAR
     lifting = lift()
-    return (lifting if lifting.rest is not None and lifting.guarded else None), NO_VISCOSITY
+    return (lifting if lifting.rest is not None and lifting.guarded else None), why_not_lifted(structure)
 
 
-def fall_back(settings: Settings, comm: Any) -> None:
+def fall_back(settings: Settings, comm: Any, why: str) -> None:
     """Refuse or announce Newton's method for a nonlinear form, as the options ask."""
-    if settings.fallback is False:
+    if settings.fallback is False and why == NO_VISCOSITY:
         raise AuxFlowError(NOTHING_FOUND)
     if settings.fallback is None:
         say_once(comm, FALLING_BACK)
@@ -47,15 +46,15 @@ def fall_back(settings: Settings, comm: Any) -> None:
 class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
     """A solver whose form has nothing to lift."""
 
-    def __init__(self, user: H, why: str, *, linear: bool = False) -> None:
-        super().__init__(why, linear=linear)
+    def __init__(self, user: H, why: str) -> None:
+        super().__init__(why)
         self.user = user
 
     def problem(self, stage: Stage) -> Problem:
-        return _UnliftedProblem(stage, self.traits, self.user)
+        return _UnliftedProblem(stage, self.user)
 
 
 class _UnliftedProblem(Hosted, OpaqueProblem):
-    def __init__(self, stage: Stage, traits: Traits, user: Host) -> None:
-        OpaqueProblem.__init__(self, stage, traits)
+    def __init__(self, stage: Stage, user: Host) -> None:
+        OpaqueProblem.__init__(self, stage)
         self._adopt(user)

@@ -10,7 +10,7 @@ from ...numerics import Array
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points, Ranks
 from ...options import Settings
-from ..protocol import Problem, State
+from ..protocol import FrontEnd, Problem, State
 from ..rate import RateProblem
 from ..stage import Stage
 from . import probes
@@ -58,6 +58,9 @@ class MatrixFrontEnd:
         problem = MatrixProblem(terms, law, self._product)
         problem.legacy = self._legacy
         return problem, problem.measure(terms.boundary)[0]
+
+    def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
+        return self  # the user has described the terms, so a fault in them is an error
 
     def field(self, values: Array, term: int, name: str) -> PETSc.Vec:
         vector = self._inputs.weights.duplicate()

@@ -1,7 +1,5 @@
 """The schemes. Each maps an iterate to the next, by the operations of `Flow`."""
 
-import math
-
 from ...errors import AuxFlowError
 from ...options import STEM, Settings
 from ..flow import Flow
@@ -10,7 +8,6 @@ from .base import Scheme
 from .beuler import BackwardEuler
 from .kacanov import Kacanov
 from .pseudo import Pseudo
-from .relay import Relay
 from .split import Split
 
 _PAPERS: dict[str | None, type[Scheme]] = {
@@ -30,10 +27,7 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def make_scheme(
-    flow: Flow, settings: Settings, guess: Iterate, most_steps: float = math.inf
-) -> Scheme:
-    """Return the scheme for one solve. If it has several methods, each gets `most_steps`."""
-    if settings.scheme in _PAPERS and guess.points.law.slices:
-        return _PAPERS[settings.scheme](flow, settings)
-    return Relay(flow, settings, guess, most_steps)
+def papers_scheme(flow: Flow, settings: Settings, guess: Iterate) -> Scheme | None:
+    """Return the scheme of the paper that the options name, if any, and if something is lifted."""
+    kind = _PAPERS.get(settings.scheme)
+    return kind(flow, settings) if kind and guess.points.law.slices else None

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ...errors import Diverged
 from ...numerics import Array
 from ...options import Settings
-from ..floor import Floors
 from ..flow import Flow
 from ..state import Iterate
 
@@ -18,21 +16,13 @@ class Scheme:
     dt: float | None = None
     """The time step that will be tried next, if the scheme has one."""
 
-    limits_itself = False
-    """Whether it ends by itself, so that PETSc's default -snes_max_it does not apply."""
-
     errors: Array = np.empty(0)
     """Measures of its own that fall while it makes progress."""
 
     def __init__(self, flow: Flow, settings: Settings) -> None:
         self.flow = flow
         self.settings = settings
-        self.floors = Floors(flow)
 
     def step(self, iterate: Iterate) -> Iterate:
         """Return the next iterate, or this one `unmoved` if the step is rejected."""
         raise NotImplementedError
-
-    def best(self, last: Iterate, failure: Diverged) -> Iterate:
-        """Return the iterate to leave after a failure."""
-        return last

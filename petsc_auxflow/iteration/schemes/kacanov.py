@@ -1,7 +1,7 @@
 """The Kačanov, or Picard, iteration: the split scheme with an infinite step."""
 
+from ..scales import off_rest
 from ..state import Iterate
-from .newton import off_rest
 from .transient import Transient
 
 

@@ -2,57 +2,33 @@
 
 from dataclasses import replace
 
-from ...errors import Diverged
-from ...frontends.protocol import Linearisation
+from ...frontends.protocol import Linearisation, State
 from ...options import Settings
+from ..floor import Floors
 from ..flow import Flow
+from ..scales import off_rest
+from ..start import linear_start
 from ..state import Iterate
 from .base import Scheme
-from .newton import Newton, off_rest
-
-_WARM_UP = 10
-"""Picard steps before each try of Newton's, as most scripts have it."""
-_CRAWLING, _MOST_CRAWLS = 0.05, 3
-"""A try of Newton's ends after this many steps with a λ below this."""
 
 
-class PicardThenNewton(Scheme):
-    """Lags every nonlinear factor. Where Newton then fails, Picard's iteration goes on."""
+class Picard(Scheme):
+    """Lags every nonlinear factor."""
 
-    name, relaxation = "Picard", 1.0
+    name = "Picard"
 
-    def __init__(self, flow: Flow, settings: Settings) -> None:
+    def __init__(
+        self, flow: Flow, settings: Settings, origin: State | None, relaxation: float
+    ) -> None:
+        """From an `origin`, the first step is a solve at a constant viscosity."""
         super().__init__(flow, settings)
-        self._newton = Newton(flow, settings)
-        self._steps = self._crawls = 0
-        self._warmed: Iterate | None = None
+        self._origin, self._relaxation, self._floors = origin, relaxation, Floors(flow)
 
     def step(self, iterate: Iterate) -> Iterate:
-        if self._warmed is not None:
-            try:
-                result = self._newton.step(iterate)
-                self._crawls += result.damping < _CRAWLING
-            except Diverged:
-                result, self._crawls = iterate.unmoved(), _MOST_CRAWLS
-            if self._crawls >= _MOST_CRAWLS:
-                result, self._warmed, self._crawls = self._warmed.unmoved(), None, 0
-            return replace(result, method=self._newton.name)
+        flow, origin, self._origin = self.flow, self._origin, None
+        if origin is not None:
+            return self._floors.refreshed(linear_start(flow, origin, self._floors))
         c = off_rest(iterate)
         m = iterate.points.law.mu(c)
-        lagged = replace(Linearisation.frozen(iterate, m), c=c, lagged=True)
-        result = self.flow.advance(self.flow.solve(lagged, m, iterate.f), c, self.relaxation)
-        self._steps += 1
-        self._warmed = None if self._steps % _WARM_UP else result
-        return result
-
-
-class StartedPicard(PicardThenNewton):
-    """The same, which the relay begins with a solve at a constant viscosity."""
-
-    name = "restarted Picard"
-
-
-class DampedPicard(StartedPicard):
-    """Takes half steps, which calm an iteration that swings, as with convection or heating."""
-
-    name, relaxation = "damped Picard", 1 / 2
+        step = flow.solve(replace(Linearisation.frozen(iterate, m), c=c, lagged=True), m, iterate.f)
+        return self._floors.refreshed(flow.advance(step, c, self._relaxation))

@@ -10,13 +10,15 @@ from ...numerics import Array
 from ...options import Settings
 from ...runtime import event
 from ..chord import linearise
-from ..contraction import damp
+from ..contraction import damp, is_far
 from ..corrector import Correctors
-from ..flow import Flow, finite, limit_of_mu
+from ..floor import Floors
+from ..flow import Flow, finite, limit_of_mu, require_finite
 from ..linear import along
+from ..progress import Stalled
 from ..search import search, search_or_not
 from ..start import Start, cold_origin, cold_start, scale_load_part, with_boundary_values
-from ..state import Iterate, Step
+from ..state import Flux, Iterate, Step
 from .base import Scheme
 
 _SEARCH_TOLERANCE = 0.1
@@ -34,18 +36,29 @@ class Secant(Scheme):
     def __init__(self, flow: Flow, settings: Settings) -> None:
         super().__init__(flow, settings)
         self._longest = _LONGEST_CONSTRAINED if flow.linear.is_constrained else np.inf
-        self._lagged = False
+        self.floors, self._lagged = Floors(flow), False
+        self._inherited: Flux | None = None
+        self.is_last_resort = False
+        """Whether to go on where the law falls, though the steps then converge slowly at best."""
         self.errors = np.full(len(flow.problem.extents), np.inf)
         self._overshot: Start | None = None
         self._goal = self._last_fnorm = 0.0
 
     def step(self, iterate: Iterate) -> Iterate:
+        result = self._step(iterate)
+        return self.floors.refreshed(result) if result.damping else result
+
+    def _step(self, iterate: Iterate) -> Iterate:
         flow = self.flow
-        if not self._last_fnorm:
+        if not 0 < self._last_fnorm < np.inf:
             self._goal, self._last_fnorm = flow.linear.goal(iterate.fnorm), iterate.fnorm
         if iterate.flux is None:
             if started := self._start(iterate):
                 return started
+            require_finite(iterate.fnorm)
+            self._inherited, floor = flow.inherited(iterate)
+            if floor is not None:
+                self.floors.inherit(iterate, floor)
             iterate = self.floors.refreshed(iterate)
             if flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
                 return flow.advance(*self._solve(iterate))
@@ -56,15 +69,19 @@ class Secant(Scheme):
         if lagged and lagged.fnorm <= iterate.fnorm / 2:
             return lagged
         step, c = self._solve(iterate)
+        traits = flow.problem.traits
         longest = self._longest if iterate.damping < self._longest else 1.0
         result = self._correctors.advance(step, c, longest)
-        if result and (flow.problem.traits.linear or result.fnorm <= iterate.fnorm / 2):
+        if result and traits.linear:
             return finite(result)
-        damping = search_or_not(step, _SEARCH_TOLERANCE, flow.problem.traits, longest)
-        if flow.problem.traits.linear:
-            return flow.advance(step, c, damping, others=1.0)
-        # The search does not see the nonlinear terms that are not lifted.
-        result, self._lagged = damp(flow, iterate, step, c, damping)
+        if not (result and result.fnorm <= iterate.fnorm / 2):
+            damping = search_or_not(step, _SEARCH_TOLERANCE, traits, longest)
+            if traits.linear:
+                return flow.advance(step, c, damping, others=1.0)
+            # The search does not see the nonlinear terms that are not lifted.
+            result = damp(flow, iterate, step, c, damping)
+        doubtful = self._lagged or result.fnorm > iterate.fnorm / 2
+        self._lagged = doubtful and is_far(flow, result)
         return replace(result, method="secant, lagged") if step.linearisation.lagged else result
 
     @cached_property
@@ -74,8 +91,10 @@ class Secant(Scheme):
     def _solve(self, iterate: Iterate) -> tuple[Step, Array]:
         """Steps 1 to 4. Return the solution of S δu = -F(u), and c."""
         with event("AuxFlowPoints"):
-            flux = iterate.flux or self.flow.inherited(iterate)
-            linearisation, mu, c, self.errors = linearise(iterate, flux)
+            flux = iterate.flux or self._inherited
+            linearisation, mu, c, self.errors, is_monotone = linearise(iterate, flux)
+        if not self.is_last_resort and self.flow.ranks.any(not is_monotone):
+            raise Stalled("its tangent is not the law's")
         linearisation = replace(linearisation, lagged=self._lagged)
         progress, needed = np.divide([iterate.fnorm, self._goal], [self._last_fnorm, iterate.fnorm])
         rtol, self._last_fnorm = self.flow.linear.tolerance(progress, needed), iterate.fnorm
@@ -92,8 +111,8 @@ class Secant(Scheme):
     def _with_last_matrix(self, iterate: Iterate) -> Iterate | None:
         """Return where a step with the matrix that is held leads, if anywhere."""
         flow, linear = self.flow, self.flow.linear
-        assert linear.held is not None
-        d, _, unsolved, _ = linear.back_solve(iterate.f)
+        assert linear.held and linear.held.linearisation
+        d, unsolved = linear.back_solve(iterate.f)
         step = Step.of_nothing(iterate, linear.held.linearisation, limit_of_mu(iterate), iterate.f)
         step = linear.with_stiffness(along(flow.problem, replace(step, unsolved=unsolved), d))
         try:

@@ -10,7 +10,7 @@ from ...errors import Diverged
 from ...frontends.protocol import Linearisation, State
 from ...numerics import Array
 from ...options import Settings
-from ..flow import Flow, finite
+from ..flow import Flow, finite, require_finite
 from ..scales import typical_c
 from ..start import cold_origin, cold_start, solve_with
 from ..state import Iterate, Step
@@ -86,6 +86,7 @@ class Transient(Scheme):
             # This finds the scale; the next solve then makes u = u[c].
             return finite(cold_start(flow, origin).iterate)
         else:
+            require_finite(iterate.fnorm)
             iterate = replace(iterate, c=np.maximum(iterate.q, _LEAST_C * typical_c(iterate)))
         self.started = True
         if not settings.dt:

@@ -1,0 +1,102 @@
+"""The factorisations inside a preconditioner: clear their failures, and give MUMPS more room."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from petsc4py import PETSc
+
+from . import native
+
+T = TypeVar("T")
+FACTORISATIONS = ("lu", "cholesky")
+
+_WORKSPACE, _WORKSPACE_ERRORS = 14, (-8, -9, -11, -12, -14, -15, -17, -20)
+"""The number of MUMPS's control of its workspace, and the values of INFOG(1) that it mends."""
+_MOST_WORKSPACE, _LEAST_WORKSPACE = 50000, 50
+"""Percentages of MUMPS's own estimate. Each retry takes four times as much as the last."""
+_ICNTLS, _CNTLS = sorted(set(range(1, 39)) - {5, 9, 18, 19, 20, 21, 26, 30}), (1, 2, 3, 4, 5, 7)
+"""The controls that are a user's to set, and not PETSc's."""
+
+
+def with_workspace(ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
+    """Solve, and do so again while MUMPS only lacks room for its pivoting."""
+    result, database = solve(), PETSc.Options()
+    while ksp.getConvergedReason() < 0 and (pc := starved(ksp.getPC())):
+        own = pc.getFactorMatrix().getMumpsIcntl(_WORKSPACE)
+        if (percent := 4 * max(own, _LEAST_WORKSPACE)) > _MOST_WORKSPACE:
+            break
+        if pc.getAttr("auxflow_workspace") is None:
+            pc.setAttr("auxflow_workspace", own)
+            ksp.setAttr("auxflow_enlarged", True)
+        # A new factor reads its options, and these would override a value that was set on it.
+        name = f"{pc.getOptionsPrefix() or ''}mat_mumps_icntl_{_WORKSPACE}"
+        given = database.getAll().get(name)
+        database[name] = percent
+        try:
+            forget(ksp)
+            result = solve()
+        finally:
+            del database[name]
+            if given is not None:
+                database[name] = given
+                database.getString(name)  # it was used
+    return result
+
+
+def restore_workspace(ksp: PETSc.KSP) -> None:
+    """Put back what the user had set, once a nonlinear solve is over."""
+    if ksp.getAttr("auxflow_enlarged"):
+        ksp.setAttr("auxflow_enlarged", None)
+        for pc in nested(ksp.getPC()):
+            if (own := pc.getAttr("auxflow_workspace")) is not None:
+                pc.getFactorMatrix().setMumpsIcntl(_WORKSPACE, own)
+                pc.setAttr("auxflow_workspace", None)
+
+
+def forget(ksp: PETSc.KSP) -> None:
+    """Clear a failure, which a factor would keep for every later matrix."""
+    for pc in list(nested(ksp.getPC())):
+        if _is_mumps(pc) and pc.getFailedReason():
+            _renew(pc)
+        elif pc.getType() in FACTORISATIONS and pc.getFailedReason():
+            native.call("MatFactorClearError", pc.getFactorMatrix())
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+
+
+def _renew(pc: PETSc.PC) -> None:
+    """MUMPS refuses all work after a failure, so make a new factor with the old one's controls."""
+    old, operators = pc.getFactorMatrix(), pc.getOperators()
+    integers, reals = [*map(old.getMumpsIcntl, _ICNTLS)], [*map(old.getMumpsCntl, _CNTLS)]
+    pc.reset()
+    pc.setOperators(*operators)
+    pc.setFactorSetUpSolverType()
+    for number, integer in zip(_ICNTLS, integers, strict=True):
+        pc.getFactorMatrix().setMumpsIcntl(number, integer)
+    for number, real in zip(_CNTLS, reals, strict=True):
+        pc.getFactorMatrix().setMumpsCntl(number, real)
+
+
+def starved(pc: PETSc.PC) -> PETSc.PC | None:
+    """Return a factorisation that has failed for want of workspace, if there is one."""
+    failed = (inner for inner in nested(pc) if _is_mumps(inner) and inner.getFailedReason())
+    return next((a for a in failed if a.getFactorMatrix().getMumpsInfog(1) in _WORKSPACE_ERRORS), None)
+
+
+def _is_mumps(pc: PETSc.PC) -> bool:
+    return pc.getType() in FACTORISATIONS and pc.getFactorSolverType() == "mumps"
+
+
+def nested(pc: PETSc.PC) -> Iterator[PETSc.PC]:
+    """Yield a preconditioner that has been set up, and those inside it."""
+    yield pc
+    kind = pc.getType()
+    if kind == "fieldsplit":
+        for ksp in pc.getFieldSplitSubKSP():
+            yield from nested(ksp.getPC())
+    elif kind in ("mg", "gamg"):
+        for level in range(pc.getMGLevels()):
+            yield from nested(pc.getMGSmoother(level).getPC())
+    elif kind == "python" and isinstance(
+        inner := getattr(pc.getPythonContext(), "pc", 0), PETSc.PC
+    ):
+        yield from nested(inner)
