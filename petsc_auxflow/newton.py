@@ -4,9 +4,8 @@ It runs in a SNES of its own, which passes every call on to the user's. So their
 object that they were set on, and its lags, its right-hand side and Eisenstat-Walker apply.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -113,10 +112,12 @@ class Newton:
             native.set_up_matrices_once(snes)
             inner.setJacobian(self._jacobian, *snes.getJacobian()[:2])
         else:
-            inner.setUseMF(True)  # for the line search alone
+            tangent, f = _Tangent(self.step_for), snes.getFunction()[0]
+            matrix = PETSc.Mat().createPython((f.getSizes(), f.getSizes()), tangent, snes.comm)
+            inner.setJacobian(lambda *_: None, matrix.setUp())
             inner.getKSP().setType("preonly")
             inner.getKSP().getPC().setType("python")
-            inner.getKSP().getPC().setPythonContext(_Tangent(self))
+            inner.getKSP().getPC().setPythonContext(tangent)
         inner.setUp()
         ksp, search = inner.getKSP(), inner.getLineSearch()
         try:
@@ -210,10 +211,15 @@ class Newton:
 
 
 class _Tangent:
-    """The PC of such a solve."""
+    """Stands for a matrix that only the flow can solve with: as the PC, and as the Mat."""
 
-    def __init__(self, newton: Newton) -> None:
-        self._newton = newton
+    def __init__(self, solve: Callable[[Array], Array]) -> None:
+        self._solve, self._residual = solve, np.empty(0)
 
-    def apply(self, pc: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._newton.step_for(x.array_r)
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._residual = x.array_r.copy()
+        y.array_w[:] = self._solve(self._residual)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply the step, which is all that the line search asks for."""
+        y.array_w[:] = self._residual

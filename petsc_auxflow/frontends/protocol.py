@@ -31,6 +31,8 @@ class State:
     """|Du|²"""
     load: Array | None = field(default=None, kw_only=True)
     """The residual, if x is zero and that is therefore the same for any viscosity."""
+    own: Array | None = field(default=None, kw_only=True)
+    """The user's residual, if posing the problem has evaluated it."""
 
     def __post_init__(self) -> None:
         self.x.flags.writeable = False

@@ -65,8 +65,9 @@ class Accuracy:
         for _ in range(1 if self._flow.linear.is_exact else _TRIES):
             before, (more, unsolved) = unsolved, self._flow.back_solve(unsolved)
             error = self._fields.sizes(d := d + more) * (_NOISE if self._is_far_from_matrix else 1)
-            if not np.all(error <= allowed):
-                allowed = np.maximum(allowed, self._least_errors(error, share))
+            if (failed := ~(error <= allowed)).any():
+                resolved = error <= self.allowed(_NEGLIGIBLE)
+                allowed = np.maximum(allowed, self._least_errors(failed, resolved, share))
             if not np.all(error <= allowed):
                 return None
             if self._is_harmless(unsolved, allowed):
@@ -93,16 +94,20 @@ class Accuracy:
         forces = self._fields.totals(np.maximum(abs(unsolved) - EPS * stiffness, 0))
         return bool(np.all((forces == 0) | (forces * softness <= self._fields.totals(1.0 * held))))
 
-    def _least_errors(self, error: Array, share: float) -> Array:
-        """Return the errors that remain in a field that is zero, or that round-off limits."""
+    def _least_errors(self, failed: Mask, resolved: Mask, share: float) -> Array:
+        """Return the errors that must remain in some fields, as in one that is zero.
+
+        They come from the guess, or from the round-off of the other fields, if those are resolved.
+        """
         least = np.where(self._vanished(share), share * self._fields.variations(self._guess.x), 0)
-        if not np.any(error < _NEGLIGIBLE * self._ranges):
-            return least  # round-off excuses a field only beside one that is resolved
-        shake = self._iterate.x * self._shake(np.full_like(error, _ROUND_OFF / _NOISE), 0)
-        noise = self._flow.residual_near(self._iterate, self._iterate.x + shake) - self._iterate.f
-        signs = np.sign(self._shake(np.ones_like(error), 1))
-        noise = self._fields.sizes(self._flow.back_solve(signs * noise).d)
-        return np.maximum(least, np.where(noise < np.inf, _NOISE * noise, 0))
+        iterate, signs = self._iterate, np.sign(self._shake(np.ones_like(least), 1))
+        for field in np.flatnonzero(failed):
+            if (others := resolved & (np.arange(least.size) != field)).any():
+                shake = iterate.x * self._shake(others * _ROUND_OFF / _NOISE, 0)
+                noise = self._flow.residual_near(iterate, iterate.x + shake) - iterate.f
+                noise = self._fields.sizes(self._flow.back_solve(signs * noise).d)[field]
+                least[field] += _NOISE * noise if noise < np.inf else 0
+        return least
 
     def _vanished(self, share: float) -> Mask:
         """Mark the fields that have no load, and have shrunk to this share of their guess."""

@@ -8,13 +8,15 @@ from ..numerics import EPS, FASTEST, TINY, Array
 from ..numerics.pointlaw import falls
 from .flow import Flow
 from .search import Unbounded
+from .state import Iterate
 
 
-def explained(flow: Flow, failure: Diverged, at: State) -> Diverged:
+def explained(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
     """Return a failure with all that can be said of its cause."""
     fields, fixed = flow.problem.fields, flow.problem.fixed
     rays = [failure.d * ~fixed] if isinstance(failure, Unbounded) else []
-    rays.append(fields.levelled(at.x, fixed) * fields.floating(fixed))
+    drift = np.sign(fields.levelled(at.f, fixed)) * fields.floating(fixed)
+    rays += [drift, -drift]
     if not failure.final and _has_no_solution(flow, at, rays):
         return Diverged(
             "DIVERGED_LINE_SEARCH",
@@ -41,7 +43,7 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
     for ray in rays:
         if not 0 < (size := ranks.norm(ray)) < np.inf:
             continue
-        far = (problem.residual(at.x + reach * (ray / size)) for reach in (FASTEST**0.4, FASTEST**0.8))
+        far = (problem.residual(at.x * problem.fixed + reach * (ray / size)) for reach in (FASTEST**0.4, FASTEST**0.8))
         near, further = (problem.sign * ranks.total(f @ (ray / size))[0] for f in far)
         if further < 0 and abs(further - near) <= EPS**0.5 * -further:
             return _is_monotone(at)

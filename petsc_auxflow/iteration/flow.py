@@ -28,7 +28,7 @@ class Flow:
     def first_iterate(self, guess: State) -> Iterate:
         """Return the guess as an iterate, whose residual may not be finite."""
         x, points, g, q = guess.x, guess.points, guess.g, guess.q
-        f, fnorm, modelled = self._residual(guess)
+        f, fnorm, modelled = self._residual(guess, guess.own)
         at_rest = self.problem.traits.linear and not self.ranks.any(
             x, q, self.problem.boundary_defect(f)
         )

@@ -44,8 +44,9 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     mu = guess.points.law.mu(guess.q)[first][moving]
     motion = (guess.x - problem.fields.levelled(guess.x, problem.fixed))[free]
     shape = (guess.x - problem.fields.levelled(guess.x, free))[free]
-    shaped, strained, imbalance, power, stress, volume = flow.ranks.total(
+    shaped, beyond_pole, strained, imbalance, power, stress, volume = flow.ranks.total(
         np.count_nonzero(abs(shape) > _LEVEL * abs(guess.x[free])),
+        np.count_nonzero(mu < 0),
         np.count_nonzero(moving),
         motion @ guess.f[free],
         w[moving] @ (mu * q),
@@ -54,6 +55,8 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     )
     if not shaped or not strained:
         return with_boundary_values(flow, guess)
+    if beyond_pole or not np.isfinite(guess.fnorm):
+        return levelled(flow, with_boundary_values(flow, guess))
     if abs(imbalance) <= power / 2 < np.inf:
         return None
     # The guess is far out of balance. It is kept if its flux has about the size of the data's.
@@ -62,8 +65,7 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     c = starting_c(level.points, drive)
     ratio = stress / volume / level.points.means(level.points.law.mu(c) * np.sqrt(c))[0]
     driven = drive.force > 0 or drive.forced.any()
-    misleading = ratio < 1 / _MISLEADING or ratio > _MISLEADING or not np.isfinite(guess.fnorm)
-    return level if misleading or not driven else None
+    return level if not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING else None
 
 
 def linear_start(flow: Flow, origin: State, floors: Floors) -> Iterate:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
@@ -35,11 +36,12 @@ class FiredrakeProblem(LiftedProblem):
     def posed(self, guess: Array) -> tuple[Problem, State]:
         self._front.appctx.copy()  # guards its expressions, before any form needs the floors
         self._versions = self._front.user.data_versions()
-        result = super().posed(guess)
+        own = self.residual(guess)  # first: it runs the callbacks
+        state = replace(super().posed(guess)[1], own=own)
         if not self.is_passive and not self.has_steady_data():
             self._front.note_derived_data()
         self.traits = self._front.traits
-        return result
+        return self, state
 
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array:
         with self._frozen(linearisation), self._user.evaluating_at(x):
