@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics import EPS, Array, Mask
+from .floor import least_speed
 from .flow import Flow, limit_of_mu
 from .state import Iterate
 
@@ -35,7 +36,7 @@ class Accuracy:
 
     def allowed(self, share: float) -> Array:
         """Return a share of each field's range, or its round-off if that is more."""
-        return np.maximum(share * self._ranges, _ROUND_OFF * self._sizes)
+        return np.maximum(share * self._ranges, self._round_off)
 
     def has_a_settled_field(self) -> bool:
         """Tell whether the last step hardly moved some field."""
@@ -105,6 +106,8 @@ class Accuracy:
             if (others := resolved & (np.arange(least.size) != field)).any():
                 shake = iterate.x * self._shake(others * _ROUND_OFF / _NOISE, 0)
                 noise = self._flow.residual_near(iterate, iterate.x + shake) - iterate.f
+                if self._ranks.norm(noise) > share * self._ranks.norm(self._loads):
+                    continue  # as when a pressure that is free by a constant has run away
                 noise = self._fields.sizes(self._flow.back_solve(signs * noise).d)[field]
                 least[field] += _NOISE * noise if noise < np.inf else 0
         return least
@@ -157,6 +160,12 @@ class Accuracy:
     @cached_property
     def _sizes(self) -> Array:
         return self._fields.sizes(self._iterate.x)
+
+    @cached_property
+    def _round_off(self) -> Array:
+        least = least_speed(self._problem, self._iterate)
+        creep = least and least * self._fields.holding(self._problem.lifted)
+        return np.maximum(_ROUND_OFF * self._sizes, creep)
 
     @cached_property
     def _ranges(self) -> Array:

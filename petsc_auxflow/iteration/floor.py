@@ -4,9 +4,11 @@ In a plug, the strain is round-off and the law's stress points anywhere, so the 
 never vanishes. With mu(q + δ²) it does, and the solution changes by about δ over the strain rate.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..frontends.protocol import State
+from ..frontends.protocol import Problem, State
 from ..numerics import EPS, TINY, Array, Mask
 from ..numerics.points import Points
 from .flow import Flow, limit_of_mu
@@ -35,23 +37,44 @@ class Floors:
         self._needless_at: Array | None = None
         """The last strain rates at which no law needed a floor."""
 
-    def inherit(self, guess: Iterate, floor: Array) -> None:
-        """Keep the scale of an earlier solve's flow, if that had stopped."""
-        rate = floor**0.5 / _SHARE
-        creeping = rate > _STALE * guess.points.means(np.sqrt(guess.q))
-        self._fastest = np.where(creeping, rate / _STOPPED, 0)
+    def accepts(self, guess: Iterate, inherited: Array | None) -> bool:
+        """Take the scale of the flow from a guess, unless that may be the creep of a stopped one.
+
+        Such a guess has a scale only if the solve that left it has left its floor too.
+        """
+        rate = guess.points.means(np.sqrt(guess.q))
+        if inherited is not None:
+            assumed = inherited**0.5 / _SHARE
+            self._fastest = np.where(assumed > _STALE * rate, assumed / _STOPPED, 0)
+            return True
+        if not (stops := _yields(guess.points)).any():
+            return True
+        free = _free_rate(guess)
+        return not all(stops & (free < np.inf) & (rate < _STALE * _SHARE * _STOPPED * free))
 
     def refreshed(self, iterate: Iterate) -> Iterate:
-        """Return an iterate with the floor that suits it."""
+        """Return an iterate with the floor that suits it, and with no motion that is nothing."""
+        problem, iterate = self._flow.problem, self._floored(iterate)
+        least = least_speed(problem, iterate)
+        if not least or problem.ranks.any(abs(iterate.x[problem.lifted]) > least):
+            return iterate
+        # Else the creep of each time step would be the load of the next, until it underflows.
+        kept = problem.fixed, problem.fixed | ~problem.lifted
+        rests = (self._flow.evaluate(iterate.x * rows, iterate.points.floor) for rows in kept)
+        rest = min(rests, key=lambda rest: np.nan_to_num(rest.fnorm, nan=np.inf))
+        return replace(iterate, x=rest.x, g=rest.g, q=rest.q, f=rest.f, fnorm=rest.fnorm)
+
+    def _floored(self, iterate: Iterate) -> Iterate:
         points, rate = iterate.points, iterate.points.means(np.sqrt(iterate.q))
-        self._fastest = np.maximum(self._fastest, rate)
-        if not rate.size or (points.floor is None and _is_near(rate, self._needless_at)):
+        self._fastest, problem = np.maximum(self._fastest, rate), self._flow.problem
+        if rate.size > 1 and problem.fields.holding(problem.lifted).sum() == 1:
+            self._fastest = np.max(self._fastest * problem.extents) / np.array(problem.extents)
+        if not rate.any() or (points.floor is None and _is_near(rate, self._needless_at)):
             return iterate
         if np.any(rate < _STOPPED * self._fastest):
-            flux = iterate.flux.norm if iterate.flux else limit_of_mu(iterate) * np.sqrt(iterate.q)
-            free = viscous_rate(iterate.floored(None).points, points.means(flux))
-            stops = _is_flat(points, np.full_like(rate, TINY), YIELDING)
-            rate = np.maximum(rate, stops * _STOPPED * np.minimum(self._fastest, free))
+            if (stops := _yields(points)).any():
+                least = _STOPPED * np.minimum(self._fastest, _free_rate(iterate))
+                rate = np.maximum(rate, stops * least)
         if points.floor is not None and _is_near(_SHARE * rate * (points.floor > 0), points.floor**0.5):
             return iterate
         new = self.under(iterate, rate)
@@ -69,6 +92,23 @@ class Floors:
         rough = np.random.default_rng(0).uniform(-EPS, EPS, at.x.size) * at.x
         noise = at.points.means((self._flow.problem.measure(at.x, rough)[1] ** 2).sum(0))
         return np.where(plastic, np.maximum(floor, _ABOVE_NOISE**2 * noise), 0)
+
+
+def least_speed(problem: Problem, at: State) -> float:
+    """Return the creep under a stress that is round-off beside the yield stress, or else 0."""
+    floor = at.points.floor
+    return 0.0 if floor is None else float(EPS * np.min(np.sqrt(floor) * problem.extents))
+
+
+def _yields(points: Points) -> Mask:
+    """Tell for each term whether it has a yield stress."""
+    return _is_flat(points, np.full(len(points.law.slices), TINY), YIELDING)
+
+
+def _free_rate(at: Iterate) -> Array:
+    """Return the strain rate that each term's flux would drive without a yield stress."""
+    flux = at.flux.norm if at.flux else limit_of_mu(at) * np.sqrt(at.q)
+    return viscous_rate(at.floored(None).points, at.points.means(flux))
 
 
 def _is_flat(points: Points, c: Array, index: float) -> Mask:

@@ -10,7 +10,7 @@ from ..frontends.protocol import Linearisation, State
 from ..numerics import EPS, Array
 from .floor import Floors
 from .flow import Flow, finite, require_finite
-from .scales import drive_of, is_strained, levelled, starting_c
+from .scales import drive_of, is_strained, levelled, starting_c, viscous_rate
 from .search import search, search_or_not
 from .state import NO_STEP, Flux, Iterate, Step, Strain
 
@@ -94,11 +94,18 @@ def cold_start(
 ) -> Start:
     """Steps 2 to 4. Estimate a constant c, solve with it, and scale the solution or its flux."""
     origin = origin.floored(None)
-    drive = drive_of(flow, origin)
+    drive, bare = drive_of(flow, origin), origin.points
     c = starting_c(origin.points, drive) if c0 is None else np.full_like(origin.q, c0)
     if floors:
         origin = origin.floored(floors.under(origin, origin.points.means(np.sqrt(c))))
     step = solve_with(flow, origin, c, lagged, rough=True)
+    if floors and flow.linear.is_constrained:  # a pressure may carry most of the load
+        rates = viscous_rate(bare, bare.means(step.m0 * np.sqrt(step.strain.r)))
+        rates = np.fmax(np.fmin(rates, bare.means(np.sqrt(c))), drive.forced)
+        origin, better = origin.floored(floors.under(origin, rates)), bare.spread(rates**2)
+        step = replace(step, origin=origin)
+        if np.any(abs(bare.means(np.log(origin.points.law.mu(better) / step.m0))) > -np.log(EPS) / 2):
+            step, c = solve_with(flow, origin, better, lagged, rough=True), better
     if not drive.forced.any():
         return Start(scale_solution(flow, step), None)
     iterate = flow.attempt(step, c, 1.0)

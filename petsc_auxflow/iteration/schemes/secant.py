@@ -16,6 +16,7 @@ from ..floor import Floors
 from ..flow import Flow, finite, limit_of_mu, require_finite
 from ..linear import along
 from ..progress import Stalled
+from ..scales import levelled
 from ..search import search, search_or_not
 from ..start import Start, cold_origin, cold_start, scale_load_part, with_boundary_values
 from ..state import Flux, Iterate, Step
@@ -56,9 +57,6 @@ class Secant(Scheme):
             if started := self._start(iterate):
                 return started
             require_finite(iterate.fnorm)
-            self._inherited, floor = flow.inherited(iterate)
-            if floor is not None:
-                self.floors.inherit(iterate, floor)
             iterate = self.floors.refreshed(iterate)
             if flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
                 return flow.advance(*self._solve(iterate))
@@ -130,7 +128,10 @@ class Secant(Scheme):
             return scale_load_part(flow, start)
         origin = with_boundary_values(flow, guess) if c0 else cold_origin(flow, guess)
         if origin is None:
-            return None
+            self._inherited, floor = flow.inherited(guess)
+            if self.floors.accepts(guess, floor):
+                return None
+            origin, self._inherited = levelled(flow, with_boundary_values(flow, guess)), None
         start = cold_start(flow, origin, c0, self.floors)
         self._overshot = start if start.overshot else None
         return guess.unmoved() if start.overshot else start.iterate
