@@ -71,10 +71,11 @@ def use_forms(ksp: PETSc.KSP, forms: object) -> None:
         return
     ksp.setAttr("auxflow_forms", forms)
     used = ksp.getConvergedReason() and native.has_operators(ksp.getPC())
-    if used and any(map(_reads_forms, factors.nested(ksp.getPC()))):
-        context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
-        if getattr(context, "initialized", False):  # as Firedrake's PCBase has it
-            context.initialized = False  # type: ignore[union-attr]
+    readers = [*filter(_reads_forms, factors.nested(ksp.getPC()))] if used else []
+    for context in (pc.getPythonContext() for pc in readers if pc.getType() == "python"):
+        context.initialized = False  # as Firedrake's PCBase has it, with the hooks that it keeps
+        vars(context).pop("setup_hooks", None)
+    if readers:
         ksp.reset()
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from . import factors, native
-from .composition import use_forms
 from .errors import Diverged
 from .frontends.protocol import Complement, Linearisation
 from .iteration.breakdown import failure_of
@@ -44,7 +43,14 @@ def line_search_of(snes: PETSc.SNES) -> str:
 class Newton:
     """One try of Newton's method."""
 
-    def __init__(self, run: Run, most_steps: int, backtracking: bool, guarded: bool) -> None:
+    def __init__(
+        self,
+        run: Run,
+        most_steps: int,
+        backtracking: bool,
+        guarded: bool,
+        progress: Progress | None,
+    ) -> None:
         """Replace the user's line search by `backtracking`, or their Jacobian by a `guarded` one.
 
         That is the derivative of the lifted forms, whose invariants are kept from 0/0.
@@ -52,14 +58,13 @@ class Newton:
         self._run, self._snes, self._flow = run, run.snes, run.flow
         self._problem, self._stage = run.flow.problem, run.flow.problem.stage
         self._most_steps, self._backtracking = most_steps, backtracking
-        self._has_jacobian = not guarded and self._problem.has_jacobian()
+        self._has_jacobian, self._progress = not guarded, progress
         self._failures: list[Diverged] = []
         """What ended the solve inside a callback, to be raised once PETSc has returned."""
         self._first_fnorm, self._is_counted = np.inf, True
 
-    def solve(self, start: Array, progress: Progress | None = None) -> None:
+    def solve(self, start: Array) -> None:
         """Converge from a value of the SNES's unknown, or raise."""
-        self._progress = progress
         run, ksp, x = self._run, self._problem.ksp, self._snes.getSolution()
         is_evaluated = run.steps == 0 and run.last.x is start and not run.last.points.law.slices
         x.array_w[:] = start
@@ -108,7 +113,6 @@ class Newton:
         inner.setMaxStepFailures(snes.getMaxStepFailures())
         inner.setMaxKSPFailures(snes.getMaxKSPFailures())
         if self._has_jacobian:
-            use_forms(self._problem.ksp, None)
             native.set_up_matrices_once(snes)
             inner.setJacobian(self._jacobian, *snes.getJacobian()[:2])
         else:
@@ -151,7 +155,8 @@ class Newton:
     def _count(self) -> None:
         if self._has_jacobian and not self._is_counted:
             scale = self._stage.scale * self._stage.weight
-            self._flow.linear.adopt(Complement(*self._snes.getJacobian()[:2], scale))
+            A, P, _ = self._snes.getJacobian()
+            self._flow.linear.adopt(Complement(A, P, scale))
         self._is_counted = True
 
     def _test(self, inner: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -1,7 +1,7 @@
 """The default solver: the secant scheme, and PETSc's Newton wherever that gets no further.
 
 Each method goes its own way from the user's guess, so what one of them solves alone, the relay
-solves too.
+solves too. In a first round, a method that stops contracting is soon set aside.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,9 +11,8 @@ import numpy as np
 
 from .composition import use_forms
 from .errors import Diverged
-from .frontends.protocol import State
 from .iteration.causes import explained
-from .iteration.progress import PATIENCE, Progress, Stalled
+from .iteration.progress import Progress, Stalled
 from .iteration.schemes.picard import Picard
 from .iteration.schemes.secant import Secant
 from .iteration.start import cold_origin, with_boundary_values
@@ -22,30 +21,36 @@ from .newton import Newton, line_search_of
 from .numerics import Array
 from .run import Run
 
+_PATIENCE = 5
+"""The steps without progress that the secant scheme may take at first. One that lowers an energy
+whatever the residual does gets three times as many, and a Newton method that backtracks twice."""
+_NOT_WORTH_KEEPING = 2
+"""After no more secant steps than this, Newton's method may as well start from the guess."""
 _WARM_UP = 10
 """Picard steps before Newton's, as most scripts have it."""
-_NOT_WORTH_KEEPING = 2
-"""After no more steps than this, Newton's method may as well start from the guess."""
+
+Turn = tuple[str, Callable[[], None]]
+"""A method's name, which is empty if its failure is not worth a word, and a call of it."""
 
 
 class Relay:
     """Tries one method after another, until one converges."""
 
-    def __init__(self, run: Run, newton_steps: int, forms: object) -> None:
-        """`forms` stands for the lifted forms, if a preconditioner can read them."""
-        self._run, self._newton_steps, self._forms = run, newton_steps, forms
+    def __init__(self, run: Run, most_steps: int, forms: object) -> None:
+        """A turn has `most_steps`. `forms` stands for the lifted forms, as `use_forms` has it."""
+        self._run, self._most_steps, self._forms = run, most_steps, forms
         self._flow, self._problem = run.flow, run.flow.problem
         self._failures: dict[str, Diverged] = {}
         self._waiting = run.guess
         """Where the secant scheme goes on."""
-        self._nearest: tuple[float, Array | None] = np.inf, None
-        """The least residual after any of its steps, and the SNES's unknown there."""
+        self._least, self._nearest = np.inf, list[Array]()
+        """The least residual after any of its steps, and the unknown there, until that is tried."""
         self.descended: Iterate | None = None
         """The iterate that is best by its energy, if it was cut short on its way down."""
 
     def solve(self) -> None:
-        """Converge, or raise a failure that says what each method met."""
-        for name, method in self._methods():
+        """Converge, or raise a failure that says what the methods met."""
+        for name, method in self._turns():
             try:
                 return method()
             except Diverged as failure:
@@ -54,37 +59,36 @@ class Relay:
                     break
         raise self._summary()
 
-    def _methods(self) -> Iterator[tuple[str, Callable[[], None]]]:
-        guess, problem, stalled = self._run.guess, self._problem, self._has_stalled
-        is_lifted, start = bool(guess.points.law.slices), problem.stage.start
-        searches = {"Newton's method": False, "Newton's method with backtracking": True}
-        if (kind := line_search_of(self._run.snes)) == "bt":
-            searches.popitem()
+    def _turns(self) -> Iterator[Turn]:
+        """Yield the methods in order. Each is chosen once those before it have failed."""
+        run, problem, start = self._run, self._problem, self._problem.stage.start
+        is_lifted, own_search = bool(run.guess.points.law.slices), line_search_of(run.snes)
+        newtons = {"Newton's method": partial(self._newton, start, False)}
+        if own_search != "bt":
+            newtons["Newton's method with backtracking"] = partial(self._newton, start, True)
         if is_lifted:
-            secant = Secant(self._flow, self._run.settings)
-            patience = PATIENCE * (3 if problem.traits.has_energy else 1)
-            yield "secant", partial(self._secant, secant, patience)
-            if self._run.steps > _NOT_WORTH_KEEPING and self._nearest[0] < guess.fnorm:
-                yield "", self._newton_from_nearest
+            secant, patience = Secant(self._flow, run.settings), _PATIENCE
+            yield (
+                "secant",
+                partial(self._secant, secant, patience * (1 + 2 * problem.traits.has_energy)),
+            )
+            if run.steps > _NOT_WORTH_KEEPING and self._least < run.guess.fnorm:
+                yield "", partial(self._newton, self._nearest.pop(), True, 2 * patience)
             # Full steps are Firedrake's default, and seldom serve where the secant scheme has not.
-            name = [*searches][-1 if kind == "none" else 0]
-            yield name, partial(self._newton, start, searches[name], 2 * PATIENCE)
-            if stalled("secant"):
+            name = [*newtons][-1 if own_search == "none" else 0]
+            yield name, partial(newtons[name], 2 * patience)
+            if self._is_pending("secant"):
                 secant.is_last_resort = True
-                yield "secant", partial(self._secant, secant, 6 * PATIENCE)
-        for name, backtracking in searches.items():
-            if stalled(name):
-                yield name, partial(self._newton, start, backtracking)
-        if self._nearest[1] is not None:
-            yield "", self._newton_from_nearest
+                yield "secant", partial(self._secant, secant, 6 * patience)
+        yield from ((name, newton) for name, newton in newtons.items() if self._is_pending(name))
+        if self._nearest:
+            yield "", partial(self._newton, self._nearest.pop(), True, 2 * _PATIENCE)
+        if problem.can_lag and not is_lifted:
+            yield "", partial(self._newton, start, True, guarded=True)
         if problem.can_lag:
-            if not is_lifted:
-                yield "guarded Newton", partial(self._newton, start, True, guarded=True)
-            cold = cold_origin(self._flow, guess) if is_lifted else None
-            yield "Picard", partial(self._picard, cold, 1.0)
-            yield "damped Picard", partial(self._picard, cold or with_boundary_values(self._flow, guess), 1 / 2)
+            yield "Picard's method", self._picard
 
-    def _has_stalled(self, name: str) -> bool:
+    def _is_pending(self, name: str) -> bool:
         """Tell whether a method has yet to have its full turn."""
         return name not in self._failures or isinstance(self._failures[name], Stalled)
 
@@ -92,10 +96,14 @@ class Relay:
         run, progress = self._run, Progress(self._problem.fields, patience)
         self._resume(self._waiting)
         try:
-            while not run.step(scheme):
-                if run.last.damping and run.last.fnorm < self._nearest[0]:
-                    self._nearest = run.last.fnorm, self._problem.stage.unknown(run.last.x)
+            for _ in range(self._most_steps):
+                if run.step(scheme):
+                    return
+                if run.last.damping and run.last.fnorm < self._least:
+                    self._least = run.last.fnorm
+                    self._nearest = [self._problem.stage.unknown(run.last.x)]
                 progress.watch(run.last, scheme.errors)
+            raise Stalled(f"it did not converge in {self._most_steps} steps")
         except Diverged as failure:
             self._waiting = run.last
             is_cut_short = failure.final or failure.reason == "DIVERGED_LINEAR_SOLVE"
@@ -105,27 +113,24 @@ class Relay:
     def _newton(
         self, start: Array, backtracking: bool, patience: int = 0, *, guarded: bool = False
     ) -> None:
-        if guarded or not self._problem.has_jacobian():
-            use_forms(self._problem.ksp, self._forms)
+        guarded = guarded or not self._problem.has_jacobian()
+        use_forms(self._problem.ksp, self._forms if guarded else None)
         progress = Progress(self._problem.fields, patience) if patience else None
-        Newton(self._run, self._newton_steps, backtracking, guarded).solve(start, progress)
+        Newton(self._run, self._most_steps, backtracking, guarded, progress).solve(start)
 
-    def _newton_from_nearest(self) -> None:
-        start, self._nearest = self._nearest[1], (self._nearest[0], None)
-        assert start is not None
-        self._newton(start, True, 2 * PATIENCE)
-
-    def _picard(self, origin: State | None, relaxation: float) -> None:
-        """Warm up and try Newton's method. If that stalls, warm up for longer."""
-        run, scheme = self._run, Picard(self._flow, self._run.settings, origin, relaxation)
-        warmed = run.guess
+    def _picard(self) -> None:
+        """Warm up and try Newton's method. If that fails, warm up for longer."""
+        run, flow, warmed = self._run, self._flow, self._run.guess
+        is_lifted = bool(warmed.points.law.slices)
+        origin = cold_origin(flow, warmed) if is_lifted else with_boundary_values(flow, warmed)
+        scheme = Picard(flow, run.settings, origin)
         for steps in (_WARM_UP + (origin is not None), 3 * _WARM_UP):
             self._resume(warmed)
             if any(run.step(scheme) for _ in range(steps)):
                 return
             warmed = run.last
             try:
-                return self._newton(self._problem.stage.unknown(warmed.x), True, 3 * PATIENCE)
+                return self._newton(self._problem.stage.unknown(warmed.x), True)
             except Diverged as failure:
                 if failure.final or steps == 3 * _WARM_UP:
                     raise
@@ -140,15 +145,9 @@ class Relay:
 
     def _summary(self) -> Diverged:
         """Return the first method's failure, with Newton's and with whatever ended the solve."""
-        failures = [(name, failure) for name, failure in self._failures.items() if name]
-        first = failures[0][1]
-        last = next((failure for failure in self._failures.values() if failure.final), first)
-        parts = [
-            str(failure) if failure.final else f"{name} failed, as {failure}"
-            for name, failure in failures[:2]
-        ]
-        if last.final and str(last) not in parts:
-            parts.append(str(last))
-        elif failures[2:]:
-            parts.append("the other methods failed too")
+        named = [(name, failure) for name, failure in self._failures.items() if name]
+        last = next((failure for failure in self._failures.values() if failure.final), named[0][1])
+        parts = [f"{name} failed, as {failure}" for name, failure in named[:2] if not failure.final]
+        if last.final or len(self._failures) > len(parts):
+            parts.append(str(last) if last.final else "the other methods failed too")
         return Diverged(last.reason, "; ".join(parts), final=last.final)

@@ -10,14 +10,15 @@ from .iteration.causes import explained
 from .iteration.flow import Flow
 from .iteration.schemes import papers_scheme
 from .iteration.verdict import Reason
+from .native import SNES_MAX_IT
 from .options import Settings
 from .plugin import Plugin
 from .relay import Relay
 from .run import Run
 from .runtime import entered
 
-_NEWTONS_MAX_IT, _DEFAULT_MAX_IT = 50, 400
-"""PETSc's default limit of steps, and ours, which leaves that many to each method in turn."""
+_DEFAULT_MAX_IT = 400
+"""A limit of steps that leaves PETSc's 50 to each method in turn."""
 
 
 class AuxFlow(Plugin):
@@ -41,14 +42,14 @@ class AuxFlow(Plugin):
             search.setType("bt")
         is_given = PETSc.Options(snes.getOptionsPrefix()).hasName("snes_max_it")
         is_given = is_given or snes.getAttr("auxflow_has_own_limit")
-        if snes.getTolerances()[3] == _NEWTONS_MAX_IT and not is_given:
+        if snes.getTolerances()[3] == SNES_MAX_IT and not is_given:
             snes.setTolerances(max_it=_DEFAULT_MAX_IT)
 
     def destroy(self, snes: PETSc.SNES) -> None:
         """Leave the linear solver and the limit of steps fit for the SNES's next type."""
         self._release_ksp()
         if snes.getTolerances()[3] == _DEFAULT_MAX_IT:
-            snes.setTolerances(max_it=_NEWTONS_MAX_IT)
+            snes.setTolerances(max_it=SNES_MAX_IT)
         else:
             snes.setAttr("auxflow_has_own_limit", True)
 
@@ -70,10 +71,10 @@ class AuxFlow(Plugin):
         accept = partial(self._accept, problem, x=snes.getSolution())
         run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
         max_it = snes.getTolerances()[3]
-        relay = Relay(run, _NEWTONS_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it, memory.forms)
+        relay = Relay(run, SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it, memory.forms)
         scheme = papers_scheme(flow, settings, guess)
         try:
-            if not run.record(guess, scheme and scheme.dt):
+            if not run.record(guess, scheme.dt if scheme else None):
                 if scheme:
                     use_forms(problem.ksp, memory.forms)
                     while not run.step(scheme):
@@ -89,7 +90,9 @@ class AuxFlow(Plugin):
             if memory.has_refusals:  # the next data may tell otherwise
                 memory.front_end = None
             # A smoother or a nonlinear preconditioner is meant to stop at its limit.
-            is_routine = failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < _NEWTONS_MAX_IT
+            is_routine = (
+                failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < SNES_MAX_IT
+            )
             self._explain(snes.comm, failure, quietly=is_routine)
         if run.last.method != "Newton" or snes.getConvergedReason() < 0:  # which has seen to it
             run.show()

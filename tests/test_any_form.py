@@ -234,7 +234,7 @@ def test_update_function_may_move_the_iterate():
     assert solves(solver) <= 3
 
 
-@pytest.mark.parametrize("extra", ["none", "Burgers", "Hall", "law in u"])
+@pytest.mark.parametrize("extra", ["none", "Burgers", "Hall", "law in u", "iterative"])
 def test_slice_of_the_robustness_study(extra):
     first = KINDS.index(("P1", "strong", extra))
     for number in range(first, 10 * len(KINDS), len(KINDS)):

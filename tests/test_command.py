@@ -177,7 +177,8 @@ def test_error_on_one_rank_ends_all(tmp_path):
 
 
 def test_full_disk_is_named_before_the_solve(tmp_path):
-    limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (1000, 1000))"
+    limit = "sys.dont_write_bytecode = True; "  # which the limit would cut short, for every test
+    limit += "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (1000, 1000))"
     words = "-case", "square", "-snes_monitor", "-output", tmp_path
     result = patched_auxflow(limit, *words, status=2)
     assert "Cannot write" in result.stderr.splitlines()[-1] and not result.stdout

@@ -35,7 +35,11 @@ class Form:
         self.ends = fem.interpolated(self.cells, ufl.conditional(abs(y - 0.5) > 0.3, 1.0, 0.0))
         self.spaces = self._spaces()
         self.space = space = fem.joined(self.spaces)
-        self.z, self.lagged, self.load = fem.Function(space), fem.Function(space), fem.new_load(space)
+        self.z, self.lagged, self.load = (
+            fem.Function(space),
+            fem.Function(space),
+            fem.new_load(space),
+        )
         self.walls = [fem.Function(part) for part in self.spaces]
         fields, old = self._dimensionless(self.z), self._dimensionless(self.lagged)
         parts = enumerate(self._parts(fem.TestFunction(space)))

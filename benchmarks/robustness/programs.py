@@ -50,7 +50,14 @@ def draw(seed: int, number: int) -> Program:
         value = float(10 ** rng.uniform(low, high))
         return value if rng.random() < chance else 1.0
 
-    law = {"kind": POWER, "solvent": 0.0, "yield": 0.0, "p": 2.0, "eps": decades(-5, -1), "bend": 1.0}
+    law = {
+        "kind": POWER,
+        "solvent": 0.0,
+        "yield": 0.0,
+        "p": 2.0,
+        "eps": decades(-5, -1),
+        "bend": 1.0,
+    }
     laws = {
         "thinning": {"p": rng.uniform(1.2, 1.9)},
         "Carreau": {"p": rng.uniform(1.2, 1.8), "eps": decades(-1, 0), "solvent": decades(-3, -1)},
@@ -60,7 +67,12 @@ def draw(seed: int, number: int) -> Program:
         "plastic": {"kind": PLASTIC, "yield": decades(-0.5, 0.5), "solvent": decades(-2, -1)},
         "bare": [{"p": 1.5}, {"p": 1.1}, {"yield": decades(-1, 0)}][rng.integers(3)] | {"eps": 0.0},
         "bounded": {"kind": SATURATING, "p": 1.0, "bend": decades(-1.5, 0)},
-        "peaked": {"kind": SATURATING, "p": 0.0, "bend": decades(-1.5, 0), "solvent": decades(-2, -1)},
+        "peaked": {
+            "kind": SATURATING,
+            "p": 0.0,
+            "bend": decades(-1.5, 0),
+            "solvent": decades(-2, -1),
+        },
         "pole": {"kind": SATURATING, "p": 0.0, "bend": -decades(-2, -1)},
     }
     name = str(rng.choice([*laws]))
@@ -150,7 +162,9 @@ def exact(program: Program) -> list[Any]:
     """Return the manufactured solution. Under a bare law, it has a plug."""
     wall, bump = _shapes(program)
     top = 0.7 if program.law == "bare" else np.inf
-    fields = [np.minimum(w + b / 2, top / 2 + w * (top > 1)) for w, b in zip(wall, bump, strict=True)]
+    fields = [
+        np.minimum(w + b / 2, top / 2 + w * (top > 1)) for w, b in zip(wall, bump, strict=True)
+    ]
     if program.numbers["gravity"]:
         fields[1] = fields[1] + program.numbers["gravity"] * _depth(program.kind)
     return fields

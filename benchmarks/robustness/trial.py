@@ -107,7 +107,9 @@ def broken_invariances(program: Program) -> list[str]:
     if program.kind[0] == "Stokes":
         gravity = 0.0 if program.numbers["gravity"] else 1e4
         other = replace(program, numbers=program.numbers | {"gravity": gravity})
-        if not (_solve(other, "AuxFlow")[0] and _distance(read(other.form)[:1], found[:1]) <= RIGHT):
+        if not (
+            _solve(other, "AuxFlow")[0] and _distance(read(other.form)[:1], found[:1]) <= RIGHT
+        ):
             broken.append("a gradient in the load")
     elif program.kind[1] == "strong":
         other = replace(program, linear="GMRES, ILU" if program.linear == "MUMPS" else "MUMPS")

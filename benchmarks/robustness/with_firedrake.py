@@ -57,7 +57,9 @@ def interpolated(space: Any, expr: Any) -> Any:
 
 def dirichlet(space: Any, field: int, value: Any, sides: Any) -> Any:
     """Hold a field on some sides, which are numbered from 1, or else on all."""
-    return fd.DirichletBC(space.sub(field) if len(space) > 1 else space, value, sides or "on_boundary")
+    return fd.DirichletBC(
+        space.sub(field) if len(space) > 1 else space, value, sides or "on_boundary"
+    )
 
 
 def new_load(space: Any) -> Any:

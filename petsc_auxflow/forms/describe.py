@@ -42,7 +42,9 @@ def describe(
     structure: Structure, names: dict[Expr, str], degrees: list[Any], guarded: bool
 ) -> list[str]:
     """Return the law and invariant of each lifted term, and a list of the other terms."""
-    lines = [f"a term is not lifted, as {why}" for why in dict.fromkeys(structure.refusals.values())]
+    lines = [
+        f"a term is not lifted, as {why}" for why in dict.fromkeys(structure.refusals.values())
+    ]
     if not structure.terms:
         lines = [f"nothing is lifted ({why_not_lifted(structure)}): the steps are Newton's"]
     laws = laws_of(structure, names)

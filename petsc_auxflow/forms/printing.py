@@ -103,7 +103,9 @@ class Printer:
         parts = [self._simplified(operand) for operand in operands(node)]
         if isinstance(node, uc.Conditional) and parts[1] == parts[2]:
             return parts[1]
-        if isinstance(node, uc.Division | uc.Power) and isinstance(parts[isinstance(node, uc.Division)], uc.Zero):
+        if isinstance(node, uc.Division | uc.Power) and isinstance(
+            parts[isinstance(node, uc.Division)], uc.Zero
+        ):
             return node  # which UFL may refuse to write with the zero in it
         node = rebuild(node, parts)
         return (

@@ -89,11 +89,15 @@ class Accuracy:
 
         A Krylov method can overlook the level of a stiff inclusion, which soft material holds.
         """
-        stiffness = np.maximum(*(abs(self._flow.linear.times(self._shake(allowed, i))) for i in (0, 1)))
+        stiffness = np.maximum(
+            *(abs(self._flow.linear.times(self._shake(allowed, i))) for i in (0, 1))
+        )
         held = (stiffness > 0) & ~self._problem.fixed
         softness = self._fields.totals(np.where(held, 1 / stiffness, 0))
         forces = self._fields.totals(np.maximum(abs(unsolved) - EPS * stiffness, 0))
-        return bool(np.all((forces == 0) | (forces * softness <= self._fields.totals(1.0 * held))))
+        return bool(
+            np.all((forces == 0) | (forces * softness <= self._fields.totals(held.astype(float))))
+        )
 
     def _least_errors(self, failed: Mask, resolved: Mask, share: float) -> Array:
         """Return the errors that must remain in some fields, as in one that is zero.
@@ -106,7 +110,8 @@ class Accuracy:
             if (others := resolved & (np.arange(least.size) != field)).any():
                 shake = iterate.x * self._shake(others * _ROUND_OFF / _NOISE, 0)
                 noise = self._flow.residual_near(iterate, iterate.x + shake) - iterate.f
-                if self._ranks.norm(noise) > share * self._ranks.norm(self._loads):
+                is_lifted = self._fields.holding(self._problem.lifted)[field]
+                if is_lifted and self._ranks.norm(noise) > share * self._ranks.norm(self._loads):
                     continue  # as when a pressure that is free by a constant has run away
                 noise = self._fields.sizes(self._flow.back_solve(signs * noise).d)[field]
                 least[field] += _NOISE * noise if noise < np.inf else 0
@@ -133,22 +138,24 @@ class Accuracy:
         return unexplained
 
     def _is_balanced(self, f: Array, share: float, is_small: bool) -> bool:
-        """Tell whether the residual is small beside the forces, but for round-off that does no work.
+        """Tell whether the residual is small beside the forces, but for idle round-off.
 
         PETSc's test compares it with the first residual, which can be far larger than those.
         """
         iterate, ranks, lifted = self._iterate, self._ranks, self._problem.lifted
         f, motion, tolerance = f * lifted, (iterate.x - self._rest) * lifted, np.sqrt(share)
-        power = abs(iterate.points.integral(limit_of_mu(iterate) * iterate.q)[0])
-        if self._is_lifted and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
+        moving = self._fields.holding(lifted)
+        is_resolved = all((self._round_off <= _NEGLIGIBLE * self._ranges)[moving])
+        power = abs(iterate.points.integral(limit_of_mu(iterate) * iterate.q)[0]) * is_resolved
+        if power and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True
-        is_resolved = not self._is_lifted and all(self.allowed(0) <= _NEGLIGIBLE * self._ranges)
-        if (is_resolved and is_small) or all(self._vanished(share)[self._fields.holding(lifted)]):
+        is_newtons = is_resolved and not self._is_lifted  # whose ε is from the true Jacobian
+        if (is_newtons and is_small) or all(self._vanished(share)[moving]):
             return True
-        excess = ranks.norm(f * self._unexplained(f, self.allowed(0)))
-        if is_resolved and not excess:
+        excess = ranks.norm(f * self._unexplained(f, self._round_off))
+        if is_newtons and not excess:
             return True
-        forces = power / ranks.norm(motion) if self._is_lifted else ranks.norm(self._loads)
+        forces = power / ranks.norm(motion) if power else ranks.norm(self._loads)
         work, loads = ranks.total(f @ motion, self._loads @ abs(motion))
         return bool(not excess > tolerance * forces and abs(work) <= tolerance * (power + loads))
 

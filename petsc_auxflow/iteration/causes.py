@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import State
-from ..numerics import EPS, FASTEST, TINY, Array
+from ..numerics import EPS, FASTEST, HALF_DIGITS, TINY, Array
 from ..numerics.pointlaw import falls
 from .flow import Flow
 from .search import Unbounded
@@ -43,9 +43,12 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
     for ray in rays:
         if not 0 < (size := ranks.norm(ray)) < np.inf:
             continue
-        far = (problem.residual(at.x * problem.fixed + reach * (ray / size)) for reach in (FASTEST**0.4, FASTEST**0.8))
+        far = (
+            problem.residual(at.x * problem.fixed + reach * (ray / size))
+            for reach in (FASTEST**0.4, FASTEST**0.8)
+        )
         near, further = (problem.sign * ranks.total(f @ (ray / size))[0] for f in far)
-        if further < 0 and abs(further - near) <= EPS**0.5 * -further:
+        if further < 0 and abs(further - near) <= HALF_DIGITS * -further:
             return _is_monotone(at)
     return False
 
@@ -76,5 +79,5 @@ def _is_monotone(at: State) -> bool:
     law, faults, decades = at.points.law, 0, int(np.log10(FASTEST))
     for c in np.geomspace(TINY, 1 / TINY, 2 * decades + 1):
         for mu, growth in law.uniformly(np.full(len(law.slices), c)):
-            faults += np.count_nonzero(np.isnan(mu) | falls(mu, growth))
+            faults += int(np.any(np.isnan(mu) | falls(mu, growth)))
     return not at.points.ranks.any(faults)

@@ -10,21 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..frontends.protocol import Linearisation, State
-from ..numerics import EPS, FASTEST, NOT_ZERO, SLOWEST, Array, Mask
+from ..numerics import EPS, FASTEST, HALF_DIGITS, NOT_ZERO, SLOWEST, Array, Mask
 from ..numerics.invert import TOLERANCE, strain_rate_for
 from ..numerics.pointlaw import LAW_ROUND_OFF, PointLaw, falls
 from .state import Flux
 
-_RESTING = 1e-30
-"""Below this share of the mean strain rate, about ε², the direction of Du means nothing."""
-_FLAT = 1e-9
-"""A law whose index t T'/T is this near 1 is clipped there, or Newtonian."""
-_FAR = 1e20
-"""A clipped law is judged by its values at this multiple and this fraction of the typical c."""
-_LEAST_FLUX = 45 * EPS
-"""A flux below this share of the mean is round-off."""
-_NO_GUIDE = 14
-"""Where the flux is e¹⁴, a million, times the stress, t is no starting value for √c."""
 _SHORTEST_CHORD = 1e-6
 """Over a smaller share of t, a chord loses more to cancellation than it differs from T'."""
 _SOFTEST = 1e-8
@@ -122,7 +112,7 @@ def auxiliary(law: PointLaw, here: Response, s: Array, typical: float) -> Auxili
     mu_c = law.mu(t_c * t_c)
     inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + LAW_ROUND_OFF
     if (hard := np.flatnonzero(~inverted)).size:
-        guess = np.where(miss[hard] < _NO_GUIDE, t[hard], np.maximum(t[hard], typical))
+        guess = np.where(here.resting[hard], typical, t[hard])
         t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
         # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
         far = abs(t_c[hard] - t[hard]) > TOLERANCE * t[hard]
@@ -144,10 +134,11 @@ def tangent(here: Response, there: Auxiliary) -> Tangent:
 def response(law: PointLaw, q: Array, mu: Array, growth: Array, typical: float) -> Response:
     """Tell, from mu and c mu'(c), where the law thins and where the material rests."""
     t, index = np.maximum(np.sqrt(q), SLOWEST), 1 + 2 * growth / mu
-    resting, thinning = t <= max(_RESTING * typical, SLOWEST), index < 1
-    if (flat := np.flatnonzero(~(abs(index - 1) > _FLAT))).size:
+    resting, thinning = t <= max(EPS**2 * typical, SLOWEST), index < 1
+    # Where the law is Newtonian or clipped, its values far to either side tell.
+    if (flat := np.flatnonzero(~(abs(index - 1) > HALF_DIGITS))).size:
         c = np.full(flat.size, typical**2)
-        thinning[flat] = law.mu(_FAR * c, flat) < law.mu(c / _FAR, flat)
+        thinning[flat] = law.mu(c / EPS, flat) < law.mu(c * EPS, flat)
     return Response(q, t, mu, mu * t, index, mu + 2 * growth, resting, thinning & ~resting)
 
 
@@ -181,5 +172,5 @@ def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
     volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
     rate, size, error, moving = (total / volume for total in totals)
     return TermScales(
-        rate, np.fmin(error, size) / 2 + _LEAST_FLUX * np.where(moving > 0, moving, size)
+        rate, np.fmin(error, size) / 2 + LAW_ROUND_OFF * np.where(moving > 0, moving, size)
     )

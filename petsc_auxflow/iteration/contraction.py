@@ -5,7 +5,7 @@ The line search sees the lifted terms only. The estimate sees all, and needs no 
 
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import HALF_DIGITS, Array
 from .flow import Flow, finite
 from .state import Iterate, Step
 
@@ -14,8 +14,6 @@ _MOST_HALVINGS = 5
 the same if the residual has not doubled, since the next S is another."""
 _FAR = 0.1
 """While a step changes a field by this share of its variation, Picard's coupling is the safer."""
-_NEAR = 1e-6
-"""A step below this share is in the range of Newton's method, and its estimate may be round-off."""
 
 
 def damp(flow: Flow, iterate: Iterate, step: Step, c: Array, damping: float) -> Iterate:
@@ -30,7 +28,7 @@ def damp(flow: Flow, iterate: Iterate, step: Step, c: Array, damping: float) -> 
             np.isfinite(trial.fnorm)
             and (
                 (halvings >= _MOST_HALVINGS and trial.fnorm <= 2 * iterate.fnorm)
-                or not np.any(shares > _NEAR)
+                or not np.any(shares > HALF_DIGITS)  # or the estimate would be round-off
                 or fields.norm(flow.back_solve(trial.f).d, units) <= fields.norm(step.d, units)
             )
         ):

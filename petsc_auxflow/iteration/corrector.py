@@ -19,8 +19,6 @@ from .reflect import kick
 from .search import search_or_not
 from .state import NO_STEP, Iterate, Step, Strain
 
-_SEARCH_TOLERANCE = 0.1
-"""The end of the correctors is kept if the energy's slope there has fallen to this share."""
 _SLOW, _CHEAP = 1 / 2, 4
 """A matrix does better than correctors that each leave more than the first share of the error, if
 it costs no more than the second number of them. A dearer one has to beat as many as it costs."""
@@ -46,11 +44,11 @@ class Correctors:
         if last is None:
             return None
         final = flow.linear.with_stiffness(corrected)
-        damping = search_or_not(final, _SEARCH_TOLERANCE, traits, longest)
+        damping = search_or_not(final, traits, longest)
         if damping != 1:
-            first = search_or_not(step, _SEARCH_TOLERANCE, traits, longest)
+            first = search_or_not(step, traits, longest)
             final = flow.linear.with_stiffness(_onwards(flow, step, first, corrected))
-            damping = search_or_not(final, _SEARCH_TOLERANCE, traits, longest)
+            damping = search_or_not(final, traits, longest)
         result = flow.attempt(final, c, damping or NO_STEP, others=1.0)
         sizes = flow.problem.fields.sizes
         return replace(

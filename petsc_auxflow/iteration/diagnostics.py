@@ -6,17 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..frontends.protocol import Problem, State
-from ..numerics import NOT_ZERO, SLOWEST, TINY, Array, Index
+from ..numerics import EPS, HALF_DIGITS, NOT_ZERO, SLOWEST, TINY, Array, Index
 from ..numerics.integrate import integrate
 from ..numerics.invert import strain_rate_for
 from ..runtime import event
 from .causes import law_fault
 from .state import Iterate, Strain
-
-_GAP_ACCURACY, _LEAST_GAP = 1e-8, 1e-15
-"""The gap is integrated to the first share of itself, or the second, ε, of the dissipation."""
-_ROOT_ACCURACY = 1e-7
-"""An error in √c enters the gap squared, and so stays near ε."""
 
 
 @dataclass(frozen=True)
@@ -118,15 +113,15 @@ def duality_gap(iterate: Iterate, problem: Problem) -> Gap | None:
     if flux is None or not convex or law_fault(iterate) or not problem.has_steady_data():
         return None
     t, s = np.sqrt(iterate.q), np.maximum(flux.norm, NOT_ZERO)
-    t_c = strain_rate_for(law, s, np.maximum(t, SLOWEST), tolerance=_ROOT_ACCURACY)
+    t_c = strain_rate_for(law, s, np.maximum(t, SLOWEST), tolerance=HALF_DIGITS)
     # φ(t) + φ*(s) - s t is the integral of T - s from t_c to t.
     power, volume = points.integral(flux.power, np.ones_like(t))
     bulge = integrate(
         lambda c, at: (law.mu(c, at) - s[at] / np.sqrt(np.maximum(c, TINY))) / 2,
         t_c**2,
         iterate.q,
-        rtol=_GAP_ACCURACY,
-        atol=_LEAST_GAP * abs(power) / volume,
+        rtol=HALF_DIGITS,
+        atol=4 * EPS * abs(power) / volume,
     )
     (gap,) = points.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
     return Gap(float(gap + iterate.slack), float(power))

@@ -12,8 +12,6 @@ from .. import native
 from ..frontends.protocol import Complement, Linearisation
 from ..numerics import Array
 
-_DEFAULT_RTOL = 1e-5
-"""PETSc's."""
 _ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
 _LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
@@ -51,7 +49,7 @@ def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) ->
     """Tell whether the KSP's tolerance is only a default: PETSc's, or the host library's."""
     named = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_rtol")
     rtol = ksp.getTolerances()[0]
-    return not snes.getUseEW() and (rtol == hosts or (rtol == _DEFAULT_RTOL and not named))
+    return not snes.getUseEW() and (rtol == hosts or (rtol == native.KSP_RTOL and not named))
 
 
 def tolerance(rate: float, progress: float, needed: float, constrained: bool) -> float:

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..frontends.protocol import Problem, State
-from ..numerics import EPS, TINY, Array, Mask
+from ..numerics import EPS, HALF_DIGITS, TINY, Array, Mask
 from ..numerics.points import Points
 from .flow import Flow, limit_of_mu
 from .scales import YIELDING, viscous_rate
 from .state import Iterate
 
-_SHARE = EPS**0.5
+_SHARE = HALF_DIGITS
 """δ over the mean strain rate. It leaves half of the digits to the answer, and half to S."""
 _PLASTIC = 0.15
 """With an index t T'/T below this, a strain of ε still has a stress of 1 % of the typical one."""
@@ -34,6 +34,8 @@ class Floors:
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
         self._fastest: Array | float = 0.0
+        self.had_stopped = False
+        """Whether the guess was the creep that an earlier solve had left."""
         self._needless_at: Array | None = None
         """The last strain rates at which no law needed a floor."""
 
@@ -45,7 +47,8 @@ class Floors:
         rate = guess.points.means(np.sqrt(guess.q))
         if inherited is not None:
             assumed = inherited**0.5 / _SHARE
-            self._fastest = np.where(assumed > _STALE * rate, assumed / _STOPPED, 0)
+            self._fastest = np.where(creeping := assumed > _STALE * rate, assumed / _STOPPED, 0)
+            self.had_stopped = bool(creeping.all())
             return True
         if not (stops := _yields(guess.points)).any():
             return True
@@ -71,11 +74,12 @@ class Floors:
             self._fastest = np.max(self._fastest * problem.extents) / np.array(problem.extents)
         if not rate.any() or (points.floor is None and _is_near(rate, self._needless_at)):
             return iterate
-        if np.any(rate < _STOPPED * self._fastest):
-            if (stops := _yields(points)).any():
-                least = _STOPPED * np.minimum(self._fastest, _free_rate(iterate))
-                rate = np.maximum(rate, stops * least)
-        if points.floor is not None and _is_near(_SHARE * rate * (points.floor > 0), points.floor**0.5):
+        if np.any(rate < _STOPPED * self._fastest) and (stops := _yields(points)).any():
+            least = _STOPPED * np.minimum(self._fastest, _free_rate(iterate))
+            rate = np.maximum(rate, stops * least)
+        if points.floor is not None and _is_near(
+            _SHARE * rate * (points.floor > 0), points.floor**0.5
+        ):
             return iterate
         new = self.under(iterate, rate)
         self._needless_at = rate if new is None else None

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, Problem, State
 from ..frontends.stage import noise
-from ..numerics import EPS, SLOWEST, Array, inner
+from ..numerics import HALF_DIGITS, SLOWEST, Array, inner
 from ..runtime import event
 from .linear import LinearSolver
 from .state import Flux, Iterate, Step
@@ -49,7 +49,7 @@ class Flow:
     def nudge(self, x: Array) -> Array:
         """Return a small, rough change of the lifted fields, which strains every point."""
         problem, fields = self.problem, self.problem.fields
-        sizes = _NUDGE * fields.variations(x) + EPS**0.5 * fields.sizes(x) + SLOWEST**0.5
+        sizes = _NUDGE * fields.variations(x) + HALF_DIGITS * fields.sizes(x) + SLOWEST**0.5
         return fields.spread(sizes) * noise(problem.stage.layout) * problem.lifted * ~problem.fixed
 
     def with_own_residual(self, iterate: Iterate) -> Iterate:
@@ -62,7 +62,9 @@ class Flow:
             return iterate
         x = iterate.x + self.nudge(iterate.x)
         own, (near, _) = self.problem.residual(x), self.problem.measure(x)
-        defect = np.where(self.problem.fixed, 0, own - self.frozen_residual(near, limit_of_mu(near)))
+        defect = np.where(
+            self.problem.fixed, 0, own - self.frozen_residual(near, limit_of_mu(near))
+        )
         if self.ranks.any(near.q == 0):  # as in a cell that has nothing but Dirichlet values
             defect[np.isnan(own)] = 0
         change = defect - self._defect

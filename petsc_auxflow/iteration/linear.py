@@ -11,15 +11,13 @@ from petsc4py import PETSc
 from .. import factors, native
 from ..errors import Diverged
 from ..frontends.protocol import Complement, Linearisation, Problem
-from ..numerics import Array
+from ..numerics import HALF_DIGITS, Array
 from ..runtime import as_vec, event
 from ..schur import PCSchur
 from . import breakdown, effort
 from .effort import Held
 from .state import Step, Strain
 
-_CANCELLATION = 1e-10
-"""A difference of two sums over all points is noise below this share of either."""
 _ROUGH = 1e-3
 """The tolerance of a solve that only estimates an error."""
 _SPARE_ITERATIONS = 10
@@ -175,7 +173,12 @@ class LinearSolver:
     def can_resume(self) -> bool:
         """Tell whether the last solve has left a factorisation that is worth another."""
         held = self.held
-        return bool(self.is_exact and held and held.linearisation and effort.still_pays(held.worth, held.costs))
+        return bool(
+            self.is_exact
+            and held
+            and held.linearisation
+            and effort.still_pays(held.worth, held.costs)
+        )
 
     @property
     def is_exact(self) -> bool:
@@ -277,7 +280,7 @@ class LinearSolver:
         whole, viscous = problem.ranks.total(
             problem.sign * (primal @ forces), points.weights @ step.stored()
         )
-        return whole - viscous if abs(whole - viscous) > _CANCELLATION * abs(viscous) else 0.0
+        return whole - viscous if abs(whole - viscous) > HALF_DIGITS * abs(viscous) else 0.0
 
 
 def _diagonal_blocks(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:

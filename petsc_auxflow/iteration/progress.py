@@ -7,9 +7,6 @@ from ..numerics import Array
 from ..numerics.fields import Fields
 from .state import Iterate
 
-PATIENCE = 5
-"""Steps without progress before the next method's turn, for one that has no excuse."""
-
 
 class Stalled(Diverged):
     """Sets a method aside. It may go on if the others fail."""

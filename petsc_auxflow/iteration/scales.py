@@ -17,8 +17,6 @@ _RIGID = 45000 * EPS
 """A strain below this share of |u| / L is round-off, on a mesh of up to 10⁴ cells across."""
 _SATURATED = FASTEST**0.25
 """No units make a strain rate this large, so a law that needs more cannot carry the flux."""
-_MARGIN = 10
-"""A root within this factor of the ends of the floating-point range was not found."""
 
 
 class Drive(NamedTuple):
@@ -115,7 +113,7 @@ def _mean_rate_for(points: Points, flux: Array) -> Array:
         some = np.arange(1 if law.is_uniform() else flux[part].size)  # each law has one flux
         t[part] = strain_rate_for(law, flux[part][some], np.ones(some.size), some)
     # Points where the law vanishes or saturates have no say, unless all are such.
-    found = ((t > _MARGIN * SLOWEST) & (t < FASTEST / _MARGIN)).astype(float)
+    found = ((t > 2 * SLOWEST) & (t < FASTEST / 2)).astype(float)
     return np.where(points.means(found) > 0, np.exp(points.means(np.log(t), found)), np.inf)
 
 

@@ -6,18 +6,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..errors import Diverged
-from ..numerics import EPS, Array
+from ..numerics import HALF_DIGITS, Array
 from ..numerics.integrate import integrate
+from ..numerics.pointlaw import LAW_ROUND_OFF
 from ..runtime import event
 from ..traits import Traits
 from .state import Step
 
-_ROUND_OFF_ENERGY = (450 * EPS) ** 2
-"""A step with less than this share of the dissipation has slopes that are only noise."""
+_TOLERANCE = 0.1
+"""The next flux does not depend on λ, so a closer search saves no step."""
 _LONGEST = 1e120
 """λ and 1/λ stay below this, so that λ² e:e is a float."""
-_NARROWEST = 1e-6
-"""A bracket of this relative width holds a kink of the slope, and no better λ."""
 _LEAST_SHARE = 0.1
 """An interpolated trial cuts at least this much off the bracket, so that it always shrinks."""
 
@@ -41,7 +40,7 @@ class _Trial(NamedTuple):
 
 def search(
     step: Step,
-    tolerance: float,
+    tolerance: float = _TOLERANCE,
     c_of: Callable[[Array, slice], Array] = lambda q, part: q,
     longest: float = math.inf,
 ) -> float:
@@ -68,8 +67,8 @@ def search(
         first, descent, power = total(viscous_rise(1), w @ step.work(), w @ (step.m0 * q))
         stiffness = max(step.stiffness, 0)
         descent += stiffness
-        if descent <= _ROUND_OFF_ENERGY * power:
-            return 1.0 if step.kick is None or descent >= -_ROUND_OFF_ENERGY * power else 0.0
+        if descent <= (noise := LAW_ROUND_OFF**2 * power):
+            return 1.0 if step.kick is None or descent >= -noise else 0.0
         return _root(
             lambda damping: (total(viscous_rise(damping))[0] + damping * stiffness) / descent,
             _Trial(1.0, (first + stiffness) / descent),
@@ -79,7 +78,9 @@ def search(
         )
 
 
-def search_or_not(step: Step, tolerance: float, traits: Traits, longest: float = math.inf) -> float:
+def search_or_not(
+    step: Step, traits: Traits, longest: float = math.inf, tolerance: float = _TOLERANCE
+) -> float:
     """Search as above. Where there is no energy, it means nothing if that fails: return 1."""
     try:
         return search(step, tolerance, longest=longest)
@@ -100,8 +101,8 @@ def _root(
         if now.damping >= _LONGEST:
             raise Unbounded(d)
         low, high = (now, high) if now.rise < 1 else (low, now)  # NaN is overflow, and is high
-        if high.damping <= max(1 / _LONGEST, low.damping * (1 + _NARROWEST)):
-            break
+        if high.damping <= max(1 / _LONGEST, low.damping * (1 + HALF_DIGITS)):
+            break  # at a kink of the slope
         damping = min(_between(low, high, number), longest)
         now = _Trial(damping, rise(damping))
     if not low.damping:

@@ -7,23 +7,20 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, State
-from ..numerics import EPS, Array
+from ..numerics import HALF_DIGITS, Array
+from ..numerics.pointlaw import LAW_ROUND_OFF
 from .floor import Floors
 from .flow import Flow, finite, require_finite
 from .scales import drive_of, is_strained, levelled, starting_c, viscous_rate
 from .search import search, search_or_not
 from .state import NO_STEP, Flux, Iterate, Step, Strain
 
-_LEVEL = 1e3 * EPS
-"""Values that agree to this share are one constant, less the round-off of their mean."""
 _MISLEADING = 1e4
 """A guess whose stress is wrong by this factor costs more steps than a cold start does."""
 _SEARCH_TOLERANCE = 0.01
 """The first step's length is the solution's scale, so its search is a close one."""
 _OVERSHOOT = 1e3
 """A first solution that dissipates this many times too much is worth a second solve."""
-_SINGULAR = 1e8
-"""Work and stored energy are equal. Only a zero pivot parts them by 1/√ε."""
 
 
 class Start(NamedTuple):
@@ -45,7 +42,7 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     motion = (guess.x - problem.fields.levelled(guess.x, problem.fixed))[free]
     shape = (guess.x - problem.fields.levelled(guess.x, free))[free]
     shaped, beyond_pole, strained, imbalance, power, stress, volume = flow.ranks.total(
-        np.count_nonzero(abs(shape) > _LEVEL * abs(guess.x[free])),
+        np.count_nonzero(abs(shape) > LAW_ROUND_OFF * abs(guess.x[free])),
         np.count_nonzero(mu < 0),
         np.count_nonzero(moving),
         motion @ guess.f[free],
@@ -104,7 +101,9 @@ def cold_start(
         rates = np.fmax(np.fmin(rates, bare.means(np.sqrt(c))), drive.forced)
         origin, better = origin.floored(floors.under(origin, rates)), bare.spread(rates**2)
         step = replace(step, origin=origin)
-        if np.any(abs(bare.means(np.log(origin.points.law.mu(better) / step.m0))) > -np.log(EPS) / 2):
+        if np.any(
+            abs(bare.means(np.log(origin.points.law.mu(better) / step.m0))) > -np.log(HALF_DIGITS)
+        ):
             step, c = solve_with(flow, origin, better, lagged, rough=True), better
     if not drive.forced.any():
         return Start(scale_solution(flow, step), None)
@@ -141,9 +140,9 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
         step.residual[problem.lifted] @ step.d[problem.lifted],
         origin.points.weights @ (step.m0 * step.strain.r),
     )
-    if abs(work) > _SINGULAR * (stored + abs(step.stiffness)):
+    if HALF_DIGITS * abs(work) > stored + abs(step.stiffness):  # only a zero pivot parts them so
         unsolved = flow.back_solve(step.residual).unsolved
-        if flow.ranks.norm(unsolved) <= flow.ranks.norm(step.residual) / _SINGULAR**0.5:
+        if flow.ranks.norm(unsolved) <= HALF_DIGITS**0.5 * flow.ranks.norm(step.residual):
             # A pressure carries all of the load, and the motion is round-off.
             return flow.advance(step, step.linearisation.c)
         raise Diverged(
@@ -155,7 +154,7 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
         # The law may depend on a pressure, which only this solve has found.
         moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].floored(origin.points.floor)
         searched = replace(step, origin=moved)
-    damping = search_or_not(searched, _SEARCH_TOLERANCE, problem.traits)
+    damping = search_or_not(searched, problem.traits, tolerance=_SEARCH_TOLERANCE)
     return flow.advance(step, step.linearisation.c, damping, others=1.0)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import AuxFlowError, Diverged
+from ..native import SNES_ATOL, SNES_DTOL, SNES_RTOL
 from ..numerics import EPS, TINY, Array
 from ..options import Settings
 from .accuracy import Accuracy
@@ -15,15 +16,13 @@ from .state import Iterate
 
 Reason = PETSc.SNES.ConvergedReason
 
-_DEFAULT_DTOL, _DEFAULT_ATOL, _DEFAULT_RTOL = 1e4, 1e-50, 1e-8
-"""PETSc's. They say nothing of the user's problem."""
 _CONDITION = 100
 """An error this many times -snes_rtol is ordinary. A larger one shows a misleading residual."""
 
 
 def error_tolerance(rtol: float) -> float:
     """Return the error that a relative residual should mean: 1e-6 by default, and at most √rtol."""
-    return min(math.sqrt(rtol), _CONDITION * max(rtol, _DEFAULT_RTOL))
+    return min(math.sqrt(rtol), _CONDITION * max(rtol, SNES_RTOL))
 
 
 class Verdict:
@@ -75,14 +74,14 @@ class Verdict:
         """The verdict. docs/diverged.md has the sentence that each reason stands for."""
         rtol, atol, _, _ = self._snes.getTolerances()
         is_small = tested == Reason.CONVERGED_FNORM_RELATIVE or (
-            tested == Reason.CONVERGED_FNORM_ABS and atol == _DEFAULT_ATOL
+            tested == Reason.CONVERGED_FNORM_ABS and atol == SNES_ATOL
         )
         if tested and (self._own_test or not is_small):
             return tested
         if iterate.is_modelled:
             return Reason.ITERATING
         accuracy = self._accuracy(iterate)
-        if is_small and self._is_right(accuracy, iterate, rtol or _DEFAULT_RTOL):
+        if is_small and self._is_right(accuracy, iterate, rtol or SNES_RTOL):
             return tested
         if not is_small and self._has_stalled(accuracy, iterate) and self.is_final(iterate):
             return Reason.CONVERGED_SNORM_RELATIVE
@@ -105,7 +104,7 @@ class Verdict:
         snes.converged(iteration, xnorm, snorm, iterate.fnorm)
         reason = snes.getConvergedReason()
         # Good steps can raise a steep law's residual by any factor.
-        is_default = snes.getDivergenceTolerance() == _DEFAULT_DTOL and not self._own_test
+        is_default = snes.getDivergenceTolerance() == SNES_DTOL and not self._own_test
         is_limit = reason == Reason.DIVERGED_MAX_IT and iteration == max_it
         return 0 if is_limit or (reason == Reason.DIVERGED_DTOL and is_default) else reason
 
@@ -115,7 +114,7 @@ class Verdict:
     def _final_share(self) -> float:
         """Return the error at which a stalled iteration ends, or 0 if the options rule that out."""
         rtol, _, stol, _ = self._snes.getTolerances()
-        return min(rtol, stol, _DEFAULT_RTOL) if rtol >= EPS / 4 and not self._own_test else 0.0
+        return min(rtol, stol, SNES_RTOL) if rtol >= EPS / 4 and not self._own_test else 0.0
 
     def _is_right(self, accuracy: Accuracy, iterate: Iterate, rtol: float) -> bool:
         """Judge an iterate whose residual is small."""

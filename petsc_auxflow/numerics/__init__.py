@@ -9,6 +9,10 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 
+HALF_DIGITS = EPS**0.5
+"""A share that has lost half of its digits. A difference of long sums that is smaller than this may
+be round-off, and a matrix keeps the other half if its stiffnesses differ by no more."""
+
 SLOWEST, FASTEST = 1e-140, 1e140
 """The range of strain rates whose squares floats can hold, with room for a law's constants."""
 

@@ -100,7 +100,9 @@ class UserContext:
     @cached_property
     def jacobians(self) -> tuple[Any, Any] | None:
         """The user's J and the derivative of their form, unless those are the same."""
-        given, own = map(_integrals_of, (self.problem.J, firedrake.derivative(self.problem.F, self.u)))
+        given, own = map(
+            _integrals_of, (self.problem.J, firedrake.derivative(self.problem.F, self.u))
+        )
         return None if given.empty() or given.signature() == own.signature() else (given, own)
 
     @cached_property
@@ -131,7 +133,7 @@ class UserContext:
         return self.native is other.native and hints[0] == hints[1]
 
     def has_same_symmetries(self) -> bool:
-        """Tell whether the tensors that were symmetric at the analysis are so now, and no others."""
+        """Tell whether the tensors that are symmetric are those that were at the analysis."""
         return self._skew == self.skew_tensors()
 
     def data_versions(self) -> list[int | bytes]:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ...errors import AuxFlowError
 from ...forms.detect import Refusals
-from ...numerics import EPS, Array
+from ...numerics import HALF_DIGITS, Array
 from ...options import Settings
 from .. import attached
 from ..opaque import OpaqueFrontEnd
@@ -74,7 +74,7 @@ class StageFrontEnd:
         if self._udot is not None:
             theirs, change = values_of(self._udot), float(self._shift) * x
             ours = change + values_of(self._offset)
-            same = abs(theirs - ours) <= EPS**0.5 * (abs(change) + abs(ours))
+            same = abs(theirs - ours) <= HALF_DIGITS * (abs(change) + abs(ours))
             load(self._udot, np.where(same, theirs, ours))
 
     def _mass(self) -> PETSc.Mat:

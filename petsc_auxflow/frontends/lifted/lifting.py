@@ -221,7 +221,9 @@ class Lifting(ABC):
                 if factor == ONE and not all(terminal(a)[2] for a in arguments)
             }
             if kept:
-                parts.append(self._library.with_explicit_degree(integral).reconstruct(collect(kept)))
+                parts.append(
+                    self._library.with_explicit_degree(integral).reconstruct(collect(kept))
+                )
         return ufl.Form(parts)
 
     def safe_at_rest(self, viscosity: Expr) -> Expr:

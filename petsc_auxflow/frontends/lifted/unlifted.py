@@ -32,7 +32,9 @@ def lifting_if_any(structure: Structure, lift: Callable[[], L]) -> tuple[L | Non
     if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
         return None, LINEAR
     lifting = lift()
-    return (lifting if lifting.rest is not None and lifting.guarded else None), why_not_lifted(structure)
+    return (lifting if lifting.rest is not None and lifting.guarded else None), why_not_lifted(
+        structure
+    )
 
 
 def fall_back(settings: Settings, comm: Any, why: str) -> None:

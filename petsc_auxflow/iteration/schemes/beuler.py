@@ -10,8 +10,6 @@ from .transient import Residuals, Transient
 
 _MOST_SOLVES = 100
 """A step is a convex problem, so one that needs more is too long."""
-_SEARCH_TOLERANCE = 0.3
-"""As in the secant scheme: near the step's solution, λ = 1 passes at once."""
 _SOLVED = 1e-12
 """The energy of the last update, as a share. Newton's error is the square of that update."""
 
@@ -27,7 +25,7 @@ class BackwardEuler(Transient):
         for _ in range(_MOST_SOLVES):
             step = self.newton_step(inner, alpha, memory + alpha * inner.q)
             first = first or flow.ranks.norm(step.residual)
-            damping = search(step, _SEARCH_TOLERANCE, lambda q, part: memory[part] + alpha * q)
+            damping = search(step, c_of=lambda q, part: memory[part] + alpha * q)
             rise += energy_change(step, damping) if self.adapt else 0.0
             inner = flow.advance(step, iterate.c, damping, others=1.0)
             change, size = inner.points.integral(step.m0 * step.strain.r, step.m0 * step.strain.q)

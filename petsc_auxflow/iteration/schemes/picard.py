@@ -17,12 +17,10 @@ class Picard(Scheme):
 
     name = "Picard"
 
-    def __init__(
-        self, flow: Flow, settings: Settings, origin: State | None, relaxation: float
-    ) -> None:
+    def __init__(self, flow: Flow, settings: Settings, origin: State | None) -> None:
         """From an `origin`, the first step is a solve at a constant viscosity."""
         super().__init__(flow, settings)
-        self._origin, self._relaxation, self._floors = origin, relaxation, Floors(flow)
+        self._origin, self._floors = origin, Floors(flow)
 
     def step(self, iterate: Iterate) -> Iterate:
         flow, origin, self._origin = self.flow, self._origin, None
@@ -31,4 +29,4 @@ class Picard(Scheme):
         c = off_rest(iterate)
         m = iterate.points.law.mu(c)
         step = flow.solve(replace(Linearisation.frozen(iterate, m), c=c, lagged=True), m, iterate.f)
-        return self._floors.refreshed(flow.advance(step, c, self._relaxation))
+        return self._floors.refreshed(flow.advance(step, c))

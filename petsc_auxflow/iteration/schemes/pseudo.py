@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ...numerics import Array
+from ...numerics import HALF_DIGITS, Array
 from ..search import energy_change
 from ..state import Iterate
 from .transient import Residuals, Transient, steepness
 
-_SETTLED = 1e-10
-"""After a step below this share of x, the residuals are round-off and cannot be compared."""
 _HALVINGS, _HALVINGS_OF_A_FIXED_STEP = 3, 11
 """The paper's number; and more where a rejection would end the solve."""
 
@@ -23,7 +21,8 @@ class Pseudo(Transient):
     def advance(self, iterate: Iterate, alpha: float, c_half: Array) -> Iterate | None:
         flow, norm = self.flow, self.flow.ranks.norm
         step = self.newton_step(iterate, alpha, c_half)
-        first, settled = norm(step.residual), step.norm <= _SETTLED * norm(iterate.x)
+        first = norm(step.residual)
+        settled = step.norm <= HALF_DIGITS * norm(iterate.x)  # so that the residuals are round-off
         thinning = self.adapt and steepness(iterate, c_half) < 1
         for halvings in range(1 + (_HALVINGS if self.adapt else _HALVINGS_OF_A_FIXED_STEP)):
             damping = 0.5**halvings

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import Diverged
+from ...frontends.protocol import State
 from ...numerics import Array
 from ...options import Settings
 from ...runtime import event
@@ -22,8 +23,6 @@ from ..start import Start, cold_origin, cold_start, scale_load_part, with_bounda
 from ..state import Flux, Iterate, Step
 from .base import Scheme
 
-_SEARCH_TOLERANCE = 0.1
-"""The next flux does not depend on λ, so a closer search saves no step."""
 _LONGEST_CONSTRAINED = 2.0
 """Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step that
 long is followed by one that removes it."""
@@ -46,7 +45,11 @@ class Secant(Scheme):
         self._goal = self._last_fnorm = 0.0
 
     def step(self, iterate: Iterate) -> Iterate:
-        result = self._step(iterate)
+        if self.floors.had_stopped and iterate.flux:  # one step has shown that it may move again
+            self.floors, self._inherited = Floors(self.flow), None
+            result = self._start_cold(levelled(self.flow, iterate), iterate)
+        else:
+            result = self._step(iterate)
         return self.floors.refreshed(result) if result.damping else result
 
     def _step(self, iterate: Iterate) -> Iterate:
@@ -73,7 +76,7 @@ class Secant(Scheme):
         if result and traits.linear:
             return finite(result)
         if not (result and result.fnorm <= iterate.fnorm / 2):
-            damping = search_or_not(step, _SEARCH_TOLERANCE, traits, longest)
+            damping = search_or_not(step, traits, longest)
             if traits.linear:
                 return flow.advance(step, c, damping, others=1.0)
             # The search does not see the nonlinear terms that are not lifted.
@@ -115,7 +118,7 @@ class Secant(Scheme):
         step = linear.with_stiffness(along(flow.problem, replace(step, unsolved=unsolved), d))
         try:
             return self._correctors.advance(step, iterate.q, 1.0) or flow.attempt(
-                step, iterate.q, search(step, _SEARCH_TOLERANCE, longest=1.0), others=1.0
+                step, iterate.q, search(step, longest=1.0), others=1.0
             )
         except Diverged:  # an old matrix proves nothing about this problem
             return None
@@ -132,6 +135,9 @@ class Secant(Scheme):
             if self.floors.accepts(guess, floor):
                 return None
             origin, self._inherited = levelled(flow, with_boundary_values(flow, guess)), None
-        start = cold_start(flow, origin, c0, self.floors)
+        return self._start_cold(origin, guess)
+
+    def _start_cold(self, origin: State, guess: Iterate) -> Iterate:
+        start = cold_start(self.flow, origin, self.settings.c0, self.floors)
         self._overshot = start if start.overshot else None
-        return guess.unmoved() if start.overshot else start.iterate
+        return replace(guess.unmoved(), flux=None) if start.overshot else start.iterate

@@ -3,7 +3,7 @@
 from collections import deque
 
 from ...errors import Diverged
-from ...numerics import Array
+from ...numerics import HALF_DIGITS, Array
 from ...options import Settings
 from ..flow import Flow
 from ..search import energy_change
@@ -12,10 +12,6 @@ from .transient import Residuals, Transient, steepness
 
 _PATIENCE = 12
 """Steps in which a stable iteration more than halves the mismatch of c and q."""
-_LIMIT = 2 - 1e-9
-"""The limit of α t φ''/φ', less round-off, since the iteration stalls at the limit itself."""
-_CONVERGED = 1e-8
-"""A mismatch below this share of c has stopped falling because it is round-off."""
 
 
 class Split(Transient):
@@ -46,7 +42,8 @@ class Split(Transient):
         if self.adapt and index > 1:
             self.dt = min(self.dt, 2 / (index - 1))
             return
-        stuck = len(past) == past.maxlen and mismatch > past[1] / 2 and alpha * index > _LIMIT
-        if stuck and mismatch > _CONVERGED * self.auxiliary_norm(iterate, iterate.c):
+        unstable = alpha * index > 2 - HALF_DIGITS  # the iteration stalls at the limit itself
+        stuck = len(past) == past.maxlen and mismatch > past[1] / 2 and unstable
+        if stuck and mismatch > HALF_DIGITS * self.auxiliary_norm(iterate, iterate.c):
             cause = f"split is unstable for this law with a step of {2 / (index - 2):.3g} or more"
             raise Diverged("DIVERGED_DTOL", cause)

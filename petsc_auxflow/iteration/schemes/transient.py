@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import Diverged
 from ...frontends.protocol import Linearisation, State
-from ...numerics import Array
+from ...numerics import HALF_DIGITS, Array
 from ...options import Settings
 from ..flow import Flow, finite, require_finite
 from ..scales import typical_c
@@ -27,12 +27,6 @@ _CRAWLING, _MOST_HELD = 0.3, 5
 steps in a row have each left more than this share of the residual."""
 _WEIGHT_OF_C = 1e-2
 """The rule adds c's residual to the forces. As in the paper's examples, the forces dominate."""
-_LEAST_C = 1e-8
-"""The share of the typical c at which a warm guess's resting points start, since c must be > 0."""
-_OTHER_QUADRATURE = 1e-10
-"""Two residuals that differ by more than this share do so by their rules, and not by round-off."""
-_THICKENING = 1.001
-"""A mean index above this is not that of a Newtonian law."""
 
 
 class Residuals(NamedTuple):
@@ -87,7 +81,8 @@ class Transient(Scheme):
             return finite(cold_start(flow, origin).iterate)
         else:
             require_finite(iterate.fnorm)
-            iterate = replace(iterate, c=np.maximum(iterate.q, _LEAST_C * typical_c(iterate)))
+            least = HALF_DIGITS * typical_c(iterate)  # since c must be positive, also at rest
+            iterate = replace(iterate, c=np.maximum(iterate.q, least))
         self.started = True
         if not settings.dt:
             # Measure the rule's terms by the solution, so that the steps do not depend on units.
@@ -108,7 +103,7 @@ class Transient(Scheme):
         difference = iterate.f - flow.frozen_residual(iterate, law.mu(iterate.q))
         residual = flow.frozen_residual(iterate, m)
         # The user's residual may differ by its quadrature, and it is the one that must vanish.
-        if _OTHER_QUADRATURE * iterate.fnorm < flow.ranks.norm(difference) < np.inf:
+        if HALF_DIGITS * iterate.fnorm < flow.ranks.norm(difference) < np.inf:
             residual = residual + difference
         return flow.solve(Linearisation(iterate, m, 2 * alpha * growth / c, c), m, residual)
 
@@ -143,6 +138,6 @@ def steepness(at: State, c: Array) -> float:
 
 def _first_step(index: float) -> float:
     """Return a fit, by the law's steepness, to the first steps of the paper's tables."""
-    if index > _THICKENING:
+    if index > 1 + HALF_DIGITS:
         return min(9, 1.5 / (index - 1) * max(1, 8 / index**1.5))
     return 1 + 9 * min(1, 4 * index**2)
