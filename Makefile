@@ -3,7 +3,7 @@
 export FIREDRAKE
 WITH := scripts/with-stack --modules
 
-.PHONY: demo test test-dolfinx lint paper paper-quick speed speed-dolfinx robustness shell
+.PHONY: demo test test-dolfinx lint paper paper-quick speed speed-dolfinx robustness robustness-dolfinx shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
@@ -31,6 +31,9 @@ speed-dolfinx:
 
 robustness:
 	@$(WITH) "" python3 -m benchmarks.robustness $(ARGS)
+
+robustness-dolfinx:
+	@scripts/with-dolfinx python3 -m benchmarks.robustness --programs 300 $(ARGS)
 
 # A shell in which Firedrake and this package can be imported.
 shell:

@@ -14,6 +14,7 @@ from . import examples, races, studies
 STUDIES = {
     "costs": studies.costs,
     "loops": studies.loops,
+    "unlifted": studies.unlifted,
     "races": races.races,
     "examples": examples.examples,
     "overheads": studies.overheads,

@@ -220,6 +220,13 @@ def warm_loop(**arguments: Any) -> Record:
     return loop(**arguments)
 
 
+def load_cycle(**arguments: Any) -> Record:
+    """Time a form that has nothing to lift."""
+    from .unlifted import cycle
+
+    return cycle(**arguments)
+
+
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:
     """Compile every kernel, on a small mesh, and return how much longer each first call took."""
     setting, seconds = _setting(**problem), {}
