@@ -1,5 +1,6 @@
 """The fields of an unknown. Each has units of its own, and each component an offset."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +20,9 @@ class Fields:
 
     def sizes(self, v: Array) -> Array:
         """Return each field's largest entry, in size. NaN counts as infinite."""
-        size = np.nan_to_num(abs(v), nan=np.inf, posinf=np.inf)
-        local = (max(size[rows].max(initial=0) for rows in field) for field in self.components)
-        return self.ranks.largest(*local)
+        size = abs(v)
+        parts = ([size[rows].max(initial=0) for rows in field] for field in self.components)
+        return self.ranks.largest(*(np.inf if math.isnan(sum(p)) else max(p) for p in parts))
 
     def totals(self, v: Array) -> Array:
         """Return the sum of each field's entries."""

@@ -177,5 +177,8 @@ def _joined(tensors: list[Array]) -> Array:
     if len(tensors) == 1:
         return tensors[0]
     rows = max((len(tensor) for tensor in tensors), default=1)
-    padded = (np.pad(tensor, ((0, rows - len(tensor)), (0, 0))) for tensor in tensors)
-    return np.hstack([np.empty((rows, 0)), *padded])
+    joined, start = np.zeros((rows, sum(tensor.shape[1] for tensor in tensors))), 0
+    for tensor in tensors:
+        joined[: len(tensor), start : start + tensor.shape[1]] = tensor
+        start += tensor.shape[1]
+    return joined
