@@ -63,6 +63,78 @@ def test_script_that_fails_or_is_missing(tmp_path):
     assert "no script" in python("-m", "petsc_auxflow", "run", "absent.py", status=2).stderr
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_compare_sets_two_runs_side_by_side(ranks, tmp_path):
+    loose = 'solve(F == 0, u.zero(), bc, solver_parameters={"snes_rtol": 0.01})'
+    (script := tmp_path / "model.py").write_text(SCRIPT.replace("sys.exit(7)", loose))
+    done = python("-m", "petsc_auxflow", "run", "-compare", script, ranks=ranks)
+    assert done.stderr.count("runs twice") == 1 and done.stdout.count("norm") == 2
+    assert done.stdout.count("made at") == 1
+    rows = rows_of(done.stdout)
+    _, _, methods, solves, steps, _, difference = rows["model.py:9"]
+    assert (methods, solves) == ("newtonls | AuxFlow", "3 | 3") and float(difference) < 1e-6
+    theirs, ours = map(int, steps.split("|"))
+    assert 0 < ours < theirs
+    assert 1e-6 < float(rows["model.py:14"][6]) < 0.1
+    assert "left alone: no viscosity" in rows["model.py:12"][6]
+
+
+def test_compare_starts_the_second_run_anew(tmp_path):
+    library = SCRIPT[: SCRIPT.index("linear =")] + "solve(F == 0, u, bc)\nruns = []\n"
+    (tmp_path / "helper.py").write_text(library)
+    lines = "import os, helper\nhelper.runs.append(1)\nos.chdir('..')\n"
+    lines += "print('seen', helper.runs, os.getcwd())\n"
+    (tmp_path / "model.py").write_text(lines)
+    words = "-m", "petsc_auxflow", "run", "-compare", "model.py"
+    output = python(*words, "-firedrake_0_snes_converged_reason", cwd=tmp_path).stdout
+    assert re.findall("seen.*", output) == [f"seen [1] {tmp_path.parent}"] * 2
+    assert output.count("Nonlinear firedrake_0_ solve converged") == 2 and "helper.py:6" in output
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_compare_survives_a_run_that_fails(ranks, tmp_path):
+    steep = SCRIPT.replace("0.1 + inner(grad(u), grad(u))", "inner(grad(u), grad(u))")
+    (script := tmp_path / "model.py").write_text(steep[: steep.index("for _")])
+    output = python("-m", "petsc_auxflow", "run", "-compare", script, ranks=ranks).stdout
+    assert rows_of(output)["model.py:7"][3] == "1 (1 failed) | 1"
+    assert "The run unchanged ended with status 1." in output
+
+
+def test_script_sees_what_python_would_show_it(tmp_path):
+    looks = "import importlib.util, os, sys\nassert importlib.util.find_spec('firedrake')\n"
+    looks += "print('seen', __file__, sys.argv, sys.path[0], __name__, __spec__, __package__)\n"
+    (tmp_path / "model.py").write_text(looks + SCRIPT)
+    plain, ours = (
+        python(*words, "model.py", "word", cwd=tmp_path, status=7).stdout
+        for words in ([], ["-m", "petsc_auxflow", "run"])
+    )
+    assert re.findall("seen.*", ours) == re.findall("seen.*", plain) != []
+    assert rows_of(ours)["model.py:10"][2] == "AuxFlow"
+
+
+def test_solver_of_a_library_is_listed_at_the_users_line(tmp_path):
+    (installed := tmp_path / "site-packages").mkdir()
+    library = SCRIPT[: SCRIPT.index("linear =")] + "def flow():\n    solve(F == 0, u, bc)\n"
+    (installed / "flowlib.py").write_text(library)
+    lines = f"import sys\nsys.path.append({str(installed)!r})\nimport flowlib\nflowlib.flow()\n"
+    (script := tmp_path / "model.py").write_text(lines)
+    output = python("-m", "petsc_auxflow", "run", script).stdout
+    assert list(rows_of(output)) == ["model.py:4"]
+    assert "that you give flowlib for the solve at model.py:4" in output
+
+
+def test_compilation_is_counted_apart(tmp_path):
+    text = SCRIPT[: SCRIPT.index("for _")]
+    counts = "import pyop2.compilation as c\nmake, made = c.make_so, []\n"
+    counts += "c.make_so = lambda *a, **k: made.append(time.sleep(0.5)) or make(*a, **k)\n"
+    (script := tmp_path / "model.py").write_text(
+        text.replace("linear =", f"import time\n{counts}linear =") + "print('slept', len(made))"
+    )
+    output = python("-m", "petsc_auxflow", "run", script).stdout
+    left_out = float(re.search(r"leave out (\S+) s of compilation", output)[1])
+    assert left_out >= 0.5 * int(re.search(r"slept (\d+)", output)[1]) > 0
+
+
 def view_of(F, u, bcs, tmp_path):
     outcome(solver := make_solver(F, u, bcs, {"snes_max_it": 0}))
     return viewed(solver.snes, tmp_path)

@@ -8,20 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import BAD_INPUT, CONVERGED, CRASHED, DIVERGED, AuxFlowError
-from ..trial.script import run_script
+from ..trial.command import run_script
+from ..trial.launcher import is_first_rank
 from .arguments import petsc_words, read_arguments
 from .sweepfile import Sweep
 from .usage import help_text
-
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
-"""Where launchers put a process's rank. Starting MPI to ask would take too long for -help."""
 
 
 def main() -> int:
     """Run the command, and return its exit status."""
     words = sys.argv[1:] or ["-help"]
     if words[0] != "run" and {"-h", "-help", "--help"} & {word.lower() for word in words}:
-        if next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0":
+        if is_first_rank():  # starting MPI to ask would take too long
             print(help_text())
         return CONVERGED
     if importlib.util.find_spec("firedrake") is None:

@@ -1,83 +1,88 @@
 """Run a script as Python would, and step in once it has imported Firedrake."""
 
-import importlib.util
-import runpy
+import builtins
+import gc
+import os
 import sys
-import traceback
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from ..errors import BAD_INPUT
-
-USAGE = """\
-Usage: auxflow run [-unchanged] script.py [arguments]
-
-Runs a Firedrake script with AuxFlow on every nonlinear solver in which it finds a viscosity, and
-with their own linear solvers. At the end it prints what each solver did, and the options that
-make the switch permanent. -unchanged leaves the solvers as they are, for comparison."""
+from ..callers import LIBRARIES
+from .ledger import Ledger
 
 
-def run_script(words: list[str]) -> int:
-    """Carry out `auxflow run`, and return the script's exit status."""
-    flag = words[0].lstrip("-").lower() if words and words[0].startswith("-") else None
-    words = words[1:] if flag else words
-    if flag in ("h", "help"):
-        print(USAGE)
-        return 0
-    if flag not in (None, "unchanged") or not words or not Path(words[0]).is_file():
-        fault = f"there is no script {words[0]}" if words else "name a script"
-        fault = fault if flag in (None, "unchanged") else f"there is no option -{flag}"
-        print(f"auxflow: {fault}. {USAGE.splitlines()[0]}", file=sys.stderr)
-        return BAD_INPUT
-    sys.argv, sys.path[0] = words, str(Path(words[0]).resolve().parent)
-    sys.meta_path.insert(0, waiting := _Waiting(switch=flag is None))
-    try:
-        runpy.run_path(words[0], run_name="__main__")
-    except Exception as error:
-        waiting.report()
-        _show(error, words[0])
-        return 1
-    finally:
-        waiting.report()
-    return 0
+class Script:
+    """A script with its arguments, which can be run more than once in this process."""
 
+    def __init__(self, words: list[str]) -> None:
+        self._words, self._start = words, os.getcwd()
+        self._file = os.path.join(self._start, words[0])
+        self._folder = Path(self._file).resolve().parent
+        self._path = [str(self._folder), *sys.path[1:]]
+        self._ledger = Ledger(switches=False)
+        sys.meta_path.insert(0, _Waiting(self._watch))
 
-def _show(error: Exception, script: str) -> None:
-    """Hand an error to the hook that Python would use. Firedrake's ends the other ranks."""
-    frames = error.__traceback__
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        if frames is None or frame.f_code.co_filename == script:
-            break
-        frames = frames.tb_next
-    sys.excepthook(type(error), error.with_traceback(frames), frames)
+    def run(self, ledger: Ledger) -> BaseException | None:
+        """Fill a ledger, and return whatever the script raised."""
+        self._ledger, sys.argv, sys.path[:] = ledger, list(self._words), self._path
+        # runpy would put back the old main module, and change sys.argv.
+        module, loader = ModuleType("__main__"), SourceFileLoader("__main__", self._file)
+        vars(module).update(__file__=self._file, __loader__=loader, __builtins__=builtins)
+        sys.modules["__main__"] = module
+        try:
+            exec(compile(loader.get_data(self._file), self._file, "exec"), vars(module))
+        except BaseException as error:
+            return error.with_traceback(error.__traceback__ and error.__traceback__.tb_next)
+        return None
+
+    def forget(self) -> None:
+        """Drop the user's modules, with the files that they hold open, and what libraries kept."""
+        for name in [*filter(self.owns, list(sys.modules))]:
+            del sys.modules[name]
+        os.chdir(self._start)
+        if pyplot := sys.modules.get("matplotlib.pyplot"):
+            pyplot.close("all")
+        if "firedrake" in sys.modules:
+            from ..frontends.firedrake.context import start_anew
+
+            start_anew()
+        gc.collect()
+
+    def owns(self, name: str) -> bool:
+        """Tell whether a module is the script, or one that it has imported from beside itself."""
+        module, place = sys.modules.get(name), self._folder.joinpath(*name.split("."))
+        if type(module) is not ModuleType or name.partition(".")[0] in LIBRARIES:
+            return False
+        return vars(module).get("__file__") in (self._file, f"{place}.py", f"{place}/__init__.py")
+
+    def _watch(self) -> None:
+        from .solvers import watch
+
+        watch(lambda: self._ledger, self.owns)
 
 
 class _Waiting:
     """An import hook. The script may set up PETSc or MPI in its own way before it imports."""
 
-    def __init__(self, switch: bool) -> None:
-        self._switch = switch
-        self._ledger: Any = None
+    def __init__(self, then: Callable[[], None]) -> None:
+        self._then = then
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        """Stay in place until Firedrake is loaded, since a script may only ask if it is there."""
         if name != "firedrake":
             return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
+        others = (finder for finder in sys.meta_path if finder is not self)
+        spec: Any = next(filter(None, (f.find_spec(name, path, target) for f in others)), None)
         load = spec and spec.loader.exec_module
 
-        def load_and_watch(module: Any) -> None:
+        def load_and_go_on(module: ModuleType) -> None:
             load(module)
-            from .solvers import watch
-
-            self._ledger = watch(self._switch)
+            sys.meta_path.remove(self)
+            self._then()
 
         if spec:
-            spec.loader.exec_module = load_and_watch
+            spec.loader.exec_module = load_and_go_on
         return spec
-
-    def report(self) -> None:
-        """Print the table, once."""
-        ledger, self._ledger = self._ledger, None
-        if ledger:
-            ledger.report()

@@ -1,50 +1,87 @@
 """Switch Firedrake's nonlinear solvers to AuxFlow as they come to solve, and time them."""
 
 import functools
+import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import firedrake
+import numpy as np
 from petsc4py import PETSc
 
 from ..callers import user_frames
 from ..composition import has_bounds
 from ..errors import AuxFlowError
 from ..frontends.firedrake.analysis import analyse
-from ..frontends.firedrake.context import UserContext, activated, problem_of
+from ..frontends.firedrake.context import activated, problem_of, user_of
 from ..frontends.firedrake.frontend import FiredrakeFrontEnd
+from ..frontends.firedrake.vectors import values_of
+from ..numerics import TINY
+from ..numerics.fields import Fields
+from ..numerics.points import Ranks
 from ..options import Settings
 from ..snes import AuxFlow
-from .ledger import Entry, Ledger
+from .compilation import Compilation
+from .ledger import Entry, Ledger, Origin
 
 _COMPOSED = ("fas", "python", "composite", "nasm", "aspin", "patch", "newtonal")
 """These have solvers of their own inside, or another aim, and no one linear solver to keep."""
 
 
-def watch(switch: bool) -> Ledger:
-    """Wrap the methods of Firedrake's solver class, and return the ledger that they will fill."""
-    kind, ledger = firedrake.NonlinearVariationalSolver, Ledger(switch)
+def watch(current: Callable[[], Ledger], is_users: Callable[[str], bool]) -> None:
+    """Make Firedrake's solvers fill the current ledger. `is_users` takes a module's name."""
+    kind, compilation = firedrake.NonlinearVariationalSolver, Compilation()
     create, solve = kind.__init__, kind.solve
 
     @functools.wraps(create)
     def created(solver: Any, *arguments: Any, **keywords: Any) -> None:
         create(solver, *arguments, **keywords)
-        solver._auxflow_origin = _caller(), keywords.get("options_prefix") is not None
+        is_named = keywords.get("options_prefix") is not None
+        solver._auxflow_origin = Origin(*_caller(is_users), is_named)
 
     @functools.wraps(solve)
     def solved(solver: Any, *arguments: Any, **keywords: Any) -> Any:
         if problem_of(solver).is_linear:
             return solve(solver, *arguments, **keywords)
-        start = time.perf_counter()
-        entry = _prepare(solver, ledger, any(arguments) or keywords.get("bounds") is not None)
+        ledger, bounded = current(), any(arguments) or keywords.get("bounds") is not None
+        start, compiled = time.perf_counter(), compilation.seconds
+        entry = _prepare(solver, ledger, bounded)
+        if not ledger.switches or entry.obstacle:  # whose form was analysed only for the table
+            start, compiled = time.perf_counter(), compilation.seconds
         try:
-            return solve(solver, *arguments, **keywords)
+            result = solve(solver, *arguments, **keywords)
         finally:
-            entry.count(solver.snes, time.perf_counter() - start)
+            ledger.compiling += (compiling := compilation.seconds - compiled)
+            _count(entry, solver.snes, time.perf_counter() - start - compiling)
+        if ledger.earlier:
+            _compare(solver, entry, ledger.earlier.entries.get(entry.key))
+        return result
 
     kind.__init__, kind.solve = created, solved
-    return ledger
+
+
+def _count(entry: Entry, snes: PETSc.SNES, seconds: float) -> None:
+    context = snes.getPythonContext() if snes.getType() == "python" else None
+    entry.method = type(context).__name__ if context else snes.getType()
+    entry.solves += 1
+    entry.failures += snes.getConvergedReason() <= 0
+    entry.steps += snes.getIterationNumber()
+    entry.seconds += seconds
+    entry.solution = entry.differences = None
+
+
+def _compare(solver: Any, entry: Entry, earlier: Entry | None) -> None:
+    """Keep a solver's answer, and measure it against the last one of the earlier run."""
+    user, ranks = user_of(solver), Ranks(solver.snes.comm.tompi4py())
+    entry.solution, other = (x := values_of(user.u)), earlier.solution if earlier else None
+    if not ranks.any(other is None or other.size != x.size):
+        assert other is not None
+        fields = Fields(user.components, x.size, ranks)
+        ranges = np.maximum(fields.variations(x), fields.variations(other))
+        units = np.where(ranges > 0, ranges, np.maximum(fields.sizes(other), TINY))
+        entry.differences = (fields.sizes(x - other) / units).tolist()
 
 
 def _prepare(solver: Any, ledger: Ledger, bounded: bool) -> Entry:
@@ -59,19 +96,17 @@ def _prepare(solver: Any, ledger: Ledger, bounded: bool) -> Entry:
                 snes.getPythonContext().setFromOptions(snes)
                 if snes.getKSP().getType() is None:  # its last type had no use for one
                     snes.getKSP().setFromOptions()
-        place, named = getattr(solver, "_auxflow_origin", ("", True))
-        prefix = snes.getOptionsPrefix() or ""
-        solver._auxflow_entry = ledger.entry(prefix, named, place, law, obstacle)
+        origin = getattr(solver, "_auxflow_origin", Origin("", "", True))
+        entry = Entry(snes.getOptionsPrefix() or "", origin, law, obstacle)
+        solver._auxflow_entry = ledger.enter(entry)
     return solver._auxflow_entry
 
 
 def _law_of(solver: Any) -> tuple[str, str]:
     """Return a solver's viscosity, or else why it has none."""
-    with activated(solver) as snes:
-        user = UserContext.of(snes.getDM())
-        assert user is not None
+    with activated(solver):
         try:
-            found = analyse(user, Settings(fallback=True), {})
+            found = analyse(user_of(solver), Settings(fallback=True), {})
         except AuxFlowError as error:
             return "", str(error)
     if not isinstance(found, FiredrakeFrontEnd) or not found.lifting.sites:
@@ -94,7 +129,11 @@ def _obstacle(solver: Any, bounded: bool) -> str:
     return ""
 
 
-def _caller() -> str:
-    """Return the file and line, outside Firedrake, that led here."""
-    frame = next(user_frames(), None)
-    return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}" if frame else ""
+def _caller(is_users: Callable[[str], bool]) -> tuple[str, str]:
+    """Return the user's file and line that led here, and the package that it called, if any."""
+    library = ""
+    for frame in user_frames():
+        if is_users(name := frame.f_globals.get("__name__", "")):
+            return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}", library
+        library = name.partition(".")[0]
+    return "", library

@@ -5,14 +5,16 @@ import importlib.metadata
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, count
 from typing import Any, NamedTuple
 
 import firedrake
+import pyadjoint
 import ufl
 from firedrake import dmhooks
 from firedrake.assemble import get_assembler
 from petsc4py import PETSc
+from petsctools import OptionsManager
 from tsfc.driver import preprocess_parameters
 from tsfc.kernel_interface.common import set_quad_rule
 from ufl.algorithms.analysis import extract_type
@@ -28,6 +30,14 @@ check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake"
 _CALLBACKS = [f"_{a}_{b}_callback" for a in ("pre", "post") for b in ("function", "jacobian")]
 _HINTS = ("auxflow_invariant", "auxflow_viscosity")
 DEFAULT_KSP_RTOL = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
+COMPILERS = (
+    ("firedrake.tsfc_interface", "tsfc_compile_form"),
+    ("firedrake.interpolation", "compile_expression_dual_evaluation"),
+    ("firedrake.slate.slac.compiler", "generate_loopy_kernel"),
+    ("pyop2.global_kernel", "_generate_code_from_global_kernel"),
+    ("pyop2.global_kernel", "load"),
+)
+"""The functions, by module, that Firedrake calls only for a kernel that is not in its memory."""
 
 
 class UserContext:
@@ -248,6 +258,19 @@ class LiftedContext:
 def problem_of(solver: Any) -> Any:
     """Return the variational problem of a Firedrake solver."""
     return solver._problem
+
+
+def user_of(solver: Any) -> UserContext:
+    """Return the context of a Firedrake solver."""
+    return UserContext(solver._ctx)
+
+
+def start_anew() -> None:
+    """Number the solvers from zero again, and have an empty tape that is not recording."""
+    OptionsManager.count = 0 if isinstance(OptionsManager.count, int) else count()
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    if pyadjoint.annotate_tape():
+        pyadjoint.pause_annotation()
 
 
 def has_read(solver: Any, name: str) -> bool:
