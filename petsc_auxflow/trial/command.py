@@ -16,7 +16,7 @@ Usage: auxflow run [-unchanged | -compare] script.py [arguments]
 Runs a Firedrake script with AuxFlow on every nonlinear solver in which it finds a viscosity, and
 with their own linear solvers. At the end it prints what each solver did, and the options that
 make the switch permanent. -unchanged leaves the solvers as they are. -compare runs the script
-twice, with AuxFlow and unchanged, and prints one table that also says how far the answers differ."""
+twice, with AuxFlow and unchanged, and prints one table, with how far the answers differ."""
 _FLAGS = (None, "unchanged", "compare")
 _WARNING = (
     "auxflow: the script runs twice, first with AuxFlow and then unchanged, "

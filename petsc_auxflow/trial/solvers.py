@@ -1,7 +1,6 @@
 """Switch Firedrake's nonlinear solvers to AuxFlow as they come to solve, and time them."""
 
 import functools
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
