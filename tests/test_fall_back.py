@@ -164,3 +164,13 @@ def test_choked_flow_is_blamed_on_its_law_and_nothing_is_claimed():
         mach.assign(number), u.zero()
         assert outcome(solver).startswith("DIVERGED") and "law" in plugin(solver).cause
         assert not any(word in plugin(solver).cause for word in ("callback", "no solution"))
+
+
+@pytest.mark.parametrize(("guess", "slope"), [(-2 * (1 + 1e-7), -2), (-2.5, 0.5), (0, 0.5)])
+def test_guess_beyond_a_pole_is_kept_only_if_it_is_a_solution(guess, slope):
+    """The flux g/(1 - g²) is 2/3 at g = 1/2, and at g = -2, where the viscosity is negative."""
+    V = FunctionSpace(mesh := UnitIntervalMesh(4), "CG", 1)
+    u, v, x = Function(V), TestFunction(V), Function(V).interpolate(SpatialCoordinate(mesh)[0])
+    F = dot(grad(u), grad(v)) / (1 - dot(grad(u), grad(u))) * dx - 2 / 3 * v * ds(2)
+    make_solver(F, u.assign(guess * x), DirichletBC(V, 0, 1), {}).solve()
+    assert u.dat.data_ro == pytest.approx(slope * x.dat.data_ro, abs=1e-6)

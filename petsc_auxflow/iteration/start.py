@@ -52,10 +52,12 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     )
     if not shaped or not strained:
         return with_boundary_values(flow, guess)
+    # A guess where the law is negative is kept only if it is as good as a solution.
+    most_imbalance = HALF_DIGITS**0.5 * abs(power) if beyond_pole else power / 2
+    if abs(imbalance) <= most_imbalance < np.inf and np.isfinite(guess.fnorm):
+        return None
     if beyond_pole or not np.isfinite(guess.fnorm):
         return levelled(flow, with_boundary_values(flow, guess))
-    if abs(imbalance) <= power / 2 < np.inf:
-        return None
     # The guess is far out of balance. It is kept if its flux has about the size of the data's.
     level = levelled(flow, with_boundary_values(flow, guess))
     drive = drive_of(flow, level)
