@@ -27,8 +27,8 @@ _CAUSES = {
     "DIVERGED_LINE_SEARCH": "no multiple of its step reduced the residual",
     "DIVERGED_LOCAL_MIN": "it reached a minimum of the residual that is not zero",
     "DIVERGED_FUNCTION_NANORINF": "the residual was NaN or infinite after {steps} steps",
-    "CONVERGED_SNORM_RELATIVE": "its steps became tiny, though the error could not be shown to be",
 }
+_UNCONFIRMED = "its line search stopped at an iterate whose error could not be shown to be small"
 
 
 def line_search_of(snes: PETSc.SNES) -> str:
@@ -62,6 +62,8 @@ class Newton:
         self._failures: list[Diverged] = []
         """What ended the solve inside a callback, to be raised once PETSc has returned."""
         self._first_fnorm, self._is_counted = np.inf, True
+        self._met, self._boundary_values = np.empty(0, dtype=int), np.empty(0)
+        """The Dirichlet rows whose residual was zero before this step, and their values."""
 
     def solve(self, start: Array) -> None:
         """Converge from a value of the SNES's unknown, or raise."""
@@ -84,8 +86,9 @@ class Newton:
             raise Diverged(name, cause)
         if not self._is_counted and self._ends_at_round_off():
             return
-        cause = _CAUSES.get(name, f"it ended with {name}").format(steps=steps)
-        raise Diverged(name if name.startswith("DIVERGED") else "DIVERGED_LINE_SEARCH", cause)
+        if name.startswith("CONVERGED"):
+            raise Diverged("DIVERGED_LINE_SEARCH", _UNCONFIRMED)
+        raise Diverged(name, _CAUSES.get(name, f"it ended with {name}").format(steps=steps))
 
     def _ends_at_round_off(self) -> bool:
         """Judge the last iterate, from which the line search has found no better one."""
@@ -142,7 +145,18 @@ class Newton:
         self._snes.setIterationNumber(iteration)
         if self._run.intervene(iteration):
             self._snes.computeFunction(inner.getSolution(), inner.getFunction()[0])
-        self._is_counted = False
+        self._met = np.flatnonzero(self._problem.fixed & (inner.getFunction()[0].array_r == 0))
+        self._boundary_values, self._is_counted = inner.getSolution().array_r[self._met], False
+
+    def _without_leak(self, inner: PETSc.SNES, fnorm: float) -> float:
+        """Undo what an inexact solve has leaked into Dirichlet rows, where no residual notices."""
+        x, f = inner.getSolution(), inner.getFunction()[0]
+        unseen = (x.array_r[self._met] != self._boundary_values) & (f.array_r[self._met] == 0)
+        if not self._flow.ranks.any(unseen):
+            return fnorm
+        x.array_w[self._met] = self._boundary_values
+        self._snes.computeFunction(x, f)
+        return float(f.norm())
 
     def _jacobian(self, inner: PETSc.SNES, x: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
         # A matrix or a preconditioner of the secant scheme is nothing to lag.
@@ -163,6 +177,7 @@ class Newton:
         """Hand each iterate to the run, whose verdict replaces Newton's own test."""
         run, snes, x = self._run, self._snes, inner.getSolution()
         self._count()
+        norms = (*norms[:2], self._without_leak(inner, norms[2]))
         iterate = self._iterate(inner, iteration, norms)
         self._problem.note_residual_at(iterate.x)
         if iteration == 0:

@@ -91,6 +91,18 @@ def test_term_that_only_the_users_jacobian_differentiates(regularisation):
     assert solves(solver) <= 10 and distance(u, expected) < 1e-6
 
 
+@on_ranks(1, 2)
+def test_rough_linear_solves_leave_the_boundary_values_alone():
+    """Aggregates span Dirichlet rows, whose residual is zero whatever their value."""
+    for F, u, bc in (reaction(), peaked(UnitSquareMesh(12, 12))):
+        expected = solved(F, u, bc, NEWTON | {"snes_rtol": 1e-12}) and Function(u)
+        for search in ("basic", "bt"):
+            rough = {"ksp_type": "gmres", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 10}
+            rough |= {"ksp_rtol": 1e-2, "snes_linesearch_type": search}
+            solves(make_solver(F, u.zero(), bc, rough))
+            assert not u.dat.data_ro_with_halos[bc.nodes].any() and distance(u, expected) < 1e-6
+
+
 def peaked(mesh):
     """The stress falls beyond |Du| = 1, which the solution passes in places."""
     u, v, bc = scalar(mesh)

@@ -14,7 +14,8 @@ from solvers import *
 from petsc_auxflow import native, preset
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
-MULTIGRID |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "ilu"}
+MULTIGRID |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "jacobi"}
+MULTIGRID |= {"mg_levels_ksp_richardson_scale": 0.5}  # so that it is positive definite, for CG
 SET_UPS = {
     "mumps": preset("mumps") | {"mat_mumps_icntl_24": 0},
     "strict": preset("mumps") | {"snes_error_if_not_converged": 1, "ksp_error_if_not_converged": 1},
