@@ -86,9 +86,11 @@ def test_compare_starts_the_second_run_anew(tmp_path):
     lines += "print('seen', helper.runs, os.getcwd())\n"
     (tmp_path / "model.py").write_text(lines)
     words = "-m", "petsc_auxflow", "run", "-compare", "model.py"
-    output = python(*words, "-firedrake_0_snes_converged_reason", cwd=tmp_path).stdout
+    options = (f"-firedrake_{number}_snes_converged_reason" for number in range(4))
+    output = python(*words, *options, cwd=tmp_path).stdout
     assert re.findall("seen.*", output) == [f"seen [1] {tmp_path.parent}"] * 2
-    assert output.count("Nonlinear firedrake_0_ solve converged") == 2 and "helper.py:6" in output
+    first, second = re.findall(r"Nonlinear (\S+) solve converged", output)
+    assert first == second and "helper.py:6" in output
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
