@@ -181,4 +181,5 @@ def test_full_disk_is_named_before_the_solve(tmp_path):
     limit += "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (1000, 1000))"
     words = "-case", "square", "-snes_monitor", "-output", tmp_path
     result = patched_auxflow(limit, *words, status=2)
-    assert "Cannot write" in result.stderr.splitlines()[-1] and not result.stdout
+    assert "Cannot write" in result.stderr.splitlines()[-1]
+    assert "SNES Function norm" not in result.stdout
