@@ -19,7 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--seed", type=int, default=1221)
+    parser.add_argument("--seed", type=int, default=1224)
     parser.add_argument("--programs", type=int, default=740)
     parser.add_argument("--output", type=Path, default=Path("output/robustness"))
     parser.add_argument("--docs", action="store_true", help="update docs/robustness.md")

@@ -3,6 +3,7 @@
 from mpi4py import MPI  # isort: skip (the wheel needs it first)
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -91,8 +92,11 @@ def residual(form: Any) -> list[Any]:
 class Solver:
     """Solves a program's form from the value of its unknown."""
 
+    _numbers = itertools.count()
+    """Options can outlive their solver, so no prefix is used twice."""
+
     def __init__(self, form: Any, J: Any, options: dict[str, Any]) -> None:
-        self._form, prefix = form, f"program_{id(self)}_"
+        self._form, prefix = form, f"program_{next(self._numbers)}_"
         self._problem = NonlinearProblem(
             form.F, form.z, bcs=form.bcs, J=J, petsc_options_prefix=prefix, petsc_options=options
         )
