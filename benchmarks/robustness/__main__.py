@@ -33,6 +33,8 @@ def main() -> None:
     tasks = [(arguments.seed, arguments.programs, kind) for kind in reversed(range(len(KINDS)))]
     with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
         trials = [trial for found in pool.starmap(trials_of, tasks, 1)[::-1] for trial in found]
+        pool.close()  # PETSc would report a worker that is terminated as a crash
+        pool.join()
     arguments.output.mkdir(parents=True, exist_ok=True)
     sections = report(trials)
     sections = sections if IS_FIREDRAKE else {"dolfinx": sections["totals"]}
