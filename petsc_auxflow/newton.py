@@ -20,6 +20,7 @@ from .iteration.state import Iterate
 from .iteration.verdict import Reason, name_of
 from .numerics import Array
 from .run import Run
+from .warm.quasi_newton import PROGRESS
 
 _CAUSES = {
     "DIVERGED_MAX_IT": "it did not converge in {steps} steps",
@@ -50,15 +51,18 @@ class Newton:
         backtracking: bool,
         guarded: bool,
         progress: Progress | None,
+        onwards: Callable[[Iterate], Iterate] | None = None,
     ) -> None:
         """Replace the user's line search by `backtracking`, or their Jacobian by a `guarded` one.
 
         That is the derivative of the lifted forms, whose invariants are kept from 0/0.
+        With `onwards`, it goes on from the run's last iterate, and that may extend each step.
         """
         self._run, self._snes, self._flow = run, run.snes, run.flow
         self._problem, self._stage = run.flow.problem, run.flow.problem.stage
         self._most_steps, self._backtracking = most_steps, backtracking
         self._has_jacobian, self._progress = not guarded, progress
+        self._onwards = onwards
         self._failures: list[Diverged] = []
         """What ended the solve inside a callback, to be raised once PETSc has returned."""
         self._first_fnorm, self._is_counted = np.inf, True
@@ -182,18 +186,22 @@ class Newton:
         self._problem.note_residual_at(iterate.x)
         if iteration == 0:
             self._first_fnorm = norms[2]
-            if run.steps or iterate.fnorm != run.last.fnorm:
+            if not self._onwards and (run.steps or iterate.fnorm != run.last.fnorm):
                 run.verdict.restart(iterate.fnorm)
                 run.move_to(iterate)
             return int(Reason.ITERATING)
         evaluations = snes.getFunctionEvaluations()
+        if self._onwards and iterate.fnorm <= PROGRESS * run.last.fnorm:
+            iterate = self._onwards(iterate)
         try:
             if not (converged := run.record(iterate)) and self._progress:
                 self._progress.watch(iterate)
         except Diverged as failure:
             self._failures.append(failure.detached())
             return int(Reason.DIVERGED_INNER)
-        if snes.getFunctionEvaluations() != evaluations:  # callbacks may keep state from the last
+        # Callbacks may keep state from the last residual. After another method, the SNES sees to it.
+        is_ours = not converged or iterate.method == "Newton"
+        if is_ours and snes.getFunctionEvaluations() != evaluations:
             snes.computeFunction(x, inner.getFunction()[0])
         if converged:
             return int(snes.getConvergedReason())

@@ -165,7 +165,8 @@ class Plugin:
     def _accept(self, problem: Problem, iterate: Iterate, x: PETSc.Vec) -> None:
         """Make an iterate the user's."""
         memory = self._memory
-        if iterate.flux and not (memory.iterate and memory.iterate.flux):
+        is_first = iterate.flux and not (memory.iterate and memory.iterate.flux)
+        if is_first and self._tally.solves:  # or else no step has relied on the model
             problem.verify(iterate.x, iterate.f)
         memory.iterate, x.array_w[:] = iterate, problem.stage.unknown(iterate.x)
 

@@ -20,6 +20,9 @@ from .iteration.state import Iterate
 from .newton import Newton, line_search_of
 from .numerics import Array
 from .run import Run
+from .warm.past import Past
+from .warm.quasi_newton import QuasiNewton, allows_quasi_newton
+from .warm.scheme import WarmSecant
 
 _PATIENCE = 5
 """The steps without progress that the secant scheme may take at first. One that lowers an energy
@@ -36,10 +39,10 @@ Turn = tuple[str, Callable[[], None]]
 class Relay:
     """Tries one method after another, until one converges."""
 
-    def __init__(self, run: Run, most_steps: int, forms: object) -> None:
+    def __init__(self, run: Run, most_steps: int, forms: object, past: Past) -> None:
         """A turn has `most_steps`. `forms` stands for the lifted forms, as `use_forms` has it."""
         self._run, self._most_steps, self._forms = run, most_steps, forms
-        self._flow, self._problem = run.flow, run.flow.problem
+        self._flow, self._problem, self._past = run.flow, run.flow.problem, past
         self._failures: dict[str, Diverged] = {}
         self._waiting = run.guess
         """Where the secant scheme goes on."""
@@ -67,7 +70,8 @@ class Relay:
         if own_search != "bt":
             newtons["Newton's method with backtracking"] = partial(self._newton, start, True)
         if is_lifted:
-            secant, patience = Secant(self._flow, run.settings), _PATIENCE
+            secant = WarmSecant(self._flow, run.settings, run.guess, self._past)
+            patience = _PATIENCE
             yield (
                 "secant",
                 partial(self._secant, secant, patience * (1 + 2 * problem.traits.has_energy)),
@@ -80,6 +84,8 @@ class Relay:
             if self._is_pending("secant"):
                 secant.is_last_resort = True
                 yield "secant", partial(self._secant, secant, 6 * patience)
+        elif self._goes_on():
+            yield "", self._warm_newton
         yield from ((name, newton) for name, newton in newtons.items() if self._is_pending(name))
         if self._nearest:
             yield "", partial(self._newton, self._nearest.pop(), True, 2 * _PATIENCE)
@@ -87,6 +93,17 @@ class Relay:
             yield "", partial(self._newton, start, True, guarded=True)
         if problem.can_lag:
             yield "Picard's method", self._picard
+
+    def _goes_on(self) -> bool:
+        """Tell whether a form with nothing to lift may start from its past.
+
+        A test or a lag of the user's says that they want Newton's own steps.
+        """
+        run, flow = self._run, self._flow
+        is_free = not (run.verdict.has_own_test or flow.linear.is_lagged)
+        is_posed = self._past.x is not None and np.isfinite(run.guess.fnorm)
+        is_allowed = allows_quasi_newton(flow, run.settings) and self._problem.has_jacobian()
+        return bool(is_free and is_posed and is_allowed)
 
     def _is_pending(self, name: str) -> bool:
         """Tell whether a method has yet to have its full turn."""
@@ -118,6 +135,17 @@ class Relay:
         progress = Progress(self._problem.fields, patience) if patience else None
         Newton(self._run, self._most_steps, backtracking, guarded, progress).solve(start)
 
+    def _warm_newton(self) -> None:
+        """Take quasi-Newton steps, and a step of the user's Newton whenever they slow down."""
+        run, quasi = self._run, QuasiNewton(self._flow, self._past)
+        goal = self._flow.linear.goal(run.guess.fnorm)
+        use_forms(self._problem.ksp, None)
+        if (near := quasi.resume(run.guess, goal)) and run.record(near):
+            return
+        onwards = partial(quasi.onwards, goal=goal)
+        newton = Newton(run, self._most_steps, False, False, None, onwards)
+        newton.solve(self._problem.stage.unknown(run.last.x))
+
     def _picard(self) -> None:
         """Warm up and try Newton's method. If that fails, warm up for longer."""
         run, flow, warmed = self._run, self._flow, self._run.guess
@@ -146,7 +174,8 @@ class Relay:
     def _summary(self) -> Diverged:
         """Return the first method's failure, with Newton's and with whatever ended the solve."""
         named = [(name, failure) for name, failure in self._failures.items() if name]
-        last = next((failure for failure in self._failures.values() if failure.final), named[0][1])
+        finals = [failure for failure in self._failures.values() if failure.final]
+        last = finals[0] if finals else named[0][1]
         parts = [f"{name} failed, as {failure}" for name, failure in named[:2] if not failure.final]
         if last.final or len(self._failures) > len(parts):
             parts.append(str(last) if last.final else "the other methods failed too")

@@ -16,6 +16,7 @@ from .plugin import Plugin
 from .relay import Relay
 from .run import Run
 from .runtime import entered
+from .warm.past import Past
 
 _DEFAULT_MAX_IT = 400
 """A limit of steps that leaves PETSc's 50 to each method in turn."""
@@ -71,8 +72,10 @@ class AuxFlow(Plugin):
         accept = partial(self._accept, problem, x=snes.getSolution())
         run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
         max_it = snes.getTolerances()[3]
-        relay = Relay(run, SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it, memory.forms)
+        most_steps = SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it
+        relay = Relay(run, most_steps, memory.forms, past := Past.of(problem, guess))
         scheme = papers_scheme(flow, settings, guess)
+        run.verdict.is_repeat = past.is_repeat(guess, snes.getTolerances())
         try:
             if not run.record(guess, scheme.dt if scheme else None):
                 if scheme:
@@ -82,7 +85,7 @@ class AuxFlow(Plugin):
                 else:
                     relay.solve()
             memory.held = flow.linear.bequest()
-            flow.bequeath(run.last)
+            past.record(run)
         except Diverged as failure:
             failure = explained(flow, failure, run.last) if scheme else failure
             run.move_to(run.last if scheme else relay.descended or run.best())

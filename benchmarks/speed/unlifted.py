@@ -7,7 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .loops import METHODS
+from .loops import DIRECT
+from .timeloop import AUXFLOW
 
 Posed = tuple[Any, fd.Function, fd.DirichletBC]
 
@@ -48,9 +49,9 @@ def cycle(name: str, solves: int) -> dict[str, Any]:
     solvers = {
         method: fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(F, u, bc),
-            solver_parameters=METHODS[method] | {"snes_linesearch_type": "basic"},
+            solver_parameters=DIRECT | options | {"snes_linesearch_type": "basic"},
         )
-        for method in ("Newton", "AuxFlow")
+        for method, options in (("Newton", {}), ("AuxFlow", AUXFLOW))
     }
     totals = {method: {"seconds": 0.0, "solves": 0} for method in solvers}
     for step in range(1 + solves):  # the first compiles

@@ -107,7 +107,7 @@ def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) 
                 'petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" '
                 'and "auxflow_weights" in C, or pass -snes_auxflow_fallback to use Newton.'
             )
-        return OpaqueFrontEnd("no strain operator")
+        return known if type(known) is OpaqueFrontEnd else OpaqueFrontEnd("no strain operator")
     from .matrices.frontend import MatrixFrontEnd
 
     fits = isinstance(known, MatrixFrontEnd) and known.fits(snes)

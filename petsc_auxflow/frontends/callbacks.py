@@ -13,6 +13,7 @@ class Callbacks:
     """The part of a `Problem` that needs only the SNES and the layout of its vector."""
 
     can_lag = can_correct = is_passive = True
+    is_taped = False
     default_ksp_rtol: float | None = None
 
     def __init__(self, stage: Stage) -> None:

@@ -22,7 +22,7 @@ class OpaqueProblem(Callbacks):
     """A `Problem` with no points: the residual and the Jacobian are the user's own."""
 
     sign = 1.0
-    can_lag = can_correct = is_passive = False
+    can_lag = can_correct = False
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
@@ -66,9 +66,11 @@ class OpaqueFrontEnd:
 
     def __init__(self, why: str) -> None:
         self._why = why
+        self._legacy: dict[str, Any] = {}
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         problem = self.problem(Stage.plain(snes, x))
+        problem.legacy = self._legacy
         return problem, problem.measure(problem.stage.guess)[0]
 
     def problem(self, stage: Stage) -> Problem:

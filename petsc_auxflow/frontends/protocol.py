@@ -103,6 +103,8 @@ class Problem(Protocol):
     """Whether every viscous term is ∫ σ:Dφ, so that `forces` exists."""
     is_passive: bool
     """Whether no callback of the user's sees the states that are measured, or the matrices."""
+    is_taped: bool
+    """Whether an adjoint tape is in use, so that functionals of the answer will be compared."""
     legacy: dict[str, Any]
     """What the iteration keeps for the next solve. Forms with one signature share it."""
     default_ksp_rtol: float | None

@@ -32,7 +32,8 @@ class Accuracy:
     def __init__(self, flow: Flow, iterate: Iterate, guess: Iterate) -> None:
         self._flow, self._iterate, self._guess = flow, iterate, guess
         self._problem, self._fields, self._ranks = flow.problem, flow.problem.fields, flow.ranks
-        self._is_lifted = bool(iterate.points.law.slices)
+        self._is_newtons = not iterate.points.law.slices and flow.linear.tally.solves > 0
+        """Whether ε is from the user's own Jacobian."""
 
     def allowed(self, share: float) -> Array:
         """Return a share of each field's range, or its round-off if that is more."""
@@ -54,10 +55,15 @@ class Accuracy:
             error, allowed, unbalanced = estimate
             f = f - unbalanced
         # A matrix that is stiffer than the problem makes ε too small. These tests need no matrix.
-        if (self._is_lifted or not is_small) and self._ranks.any(
-            self._unexplained(f, np.maximum(allowed, _NOISE * error))
-        ):
-            return False
+        if not (self._is_newtons and is_small):
+            errors, left = np.maximum(allowed, _NOISE * error), f
+            for sizes, fall in self._iterate.responses:
+                reach = np.min(errors / sizes, initial=_NOISE, where=sizes > 0)
+                left = np.where(abs(f) <= reach * abs(fall), 0, left)
+            if not self._flow.linear.tally.solves:  # the matrix is that of other data
+                errors = np.maximum(self._round_off, _NOISE * error)
+            if self._ranks.any(self._unexplained(left, errors)):
+                return False
         return self._is_balanced(f, share, is_small)
 
     def _estimate(self, share: float) -> tuple[Array, Array, Array | float] | None:
@@ -149,7 +155,7 @@ class Accuracy:
         power = abs(iterate.points.integral(limit_of_mu(iterate) * iterate.q)[0]) * is_resolved
         if power and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True
-        is_newtons = is_resolved and not self._is_lifted  # whose ε is from the true Jacobian
+        is_newtons = is_resolved and not iterate.points.law.slices
         if (is_newtons and is_small) or all(self._vanished(share)[moving]):
             return True
         excess = ranks.norm(f * self._unexplained(f, self._round_off))
@@ -182,7 +188,7 @@ class Accuracy:
     def _is_far_from_matrix(self) -> bool:
         """Whether S was made elsewhere. The error that is left then lies where S is too stiff."""
         if not (held := self._flow.linear.held) or not held.linearisation:
-            return False
+            return not self._flow.linear.tally.solves
         moved = self._fields.sizes(self._iterate.x - held.linearisation.at.x)
         return bool(np.all(moved > self.allowed(_NEGLIGIBLE)))
 

@@ -66,6 +66,8 @@ class Correctors:
             return step, None
         size = self._size(step.d, step.residual)
         if self._count is None and not flow.linear.is_exact:
+            if not flow.linear.is_cheap:
+                return step, None
             (power,) = step.origin.points.integral(step.m0 * step.origin.q)
             if not size <= _NEAR * np.sqrt(power):
                 return step, None

@@ -14,7 +14,7 @@ from ..numerics import Array
 
 _ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
-_LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
+LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
 """Looser solves cost more steps than they save iterations. A pressure's error hardly shows."""
 FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
@@ -22,6 +22,8 @@ _ASSEMBLY = 3
 """The correctors that take as long as the assembly and the pointwise work of a step."""
 _FILL = 60
 """A factorisation costs one corrector for each so many entries in a row of its factor."""
+_POINTWISE = 14
+"""A secant step's work on one value at a point takes as long as a back-solve's on so many."""
 _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
 
@@ -41,6 +43,8 @@ class Held(NamedTuple):
     """The iterations that a decade took."""
     worth: float
     """The number of correctors that cost as much as a new factorisation."""
+    price: float
+    """The number of quasi-Newton steps that cost as much as a new matrix."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
 
@@ -58,7 +62,7 @@ def tolerance(rate: float, progress: float, needed: float, constrained: bool) ->
     A solver that takes `rate` iterations for a decade has a condition number of about rate², by
     which its error can exceed its residual. No step aims far below the share that is `needed`.
     """
-    weak = min(_LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
+    weak = min(LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
     loosest = min(weak, _LOOSEST_CONSTRAINED) if constrained else weak
     return min(loosest, max(weak * progress**0.5, needed / 4))
 
@@ -66,6 +70,15 @@ def tolerance(rate: float, progress: float, needed: float, constrained: bool) ->
 def rate_of(ksp: PETSc.KSP) -> float:
     """Return the iterations that the last solve took for each decade of its tolerance."""
     return float(ksp.getIterationNumber() / max(-np.log10(ksp.getTolerances()[0]), 1))
+
+
+def prices(ksp: PETSc.KSP, is_direct: bool, values: float) -> tuple[float, float]:
+    """Return the `worth` and the `price` of a matrix, whose points hold so many strain values."""
+    if not is_direct:
+        return 0.0, _ASSEMBLY
+    worth = worth_of_factor(ksp.getPC())
+    entries = (worth - _ASSEMBLY) * _FILL * ksp.getOperators()[0].getSize()[0]
+    return worth, worth + _ASSEMBLY + _POINTWISE * values / max(entries, 1)
 
 
 def worth_of_factor(pc: PETSc.PC) -> float:
@@ -76,9 +89,9 @@ def worth_of_factor(pc: PETSc.PC) -> float:
     return float(_ASSEMBLY + factor.getInfo()["nz_used"] / factor.getSize()[0] / _FILL)
 
 
-def still_pays(worth: float, costs: tuple[int, ...]) -> bool:
-    """Keep a factorisation while a solve with it costs less than the mean since it was made."""
-    return bool(costs) and costs[-1] <= (worth + sum(costs)) / len(costs)
+def still_pays(price: float, costs: tuple[int, ...]) -> bool:
+    """Keep a matrix while a solve with it costs less than the mean since it was made."""
+    return bool(costs) and costs[-1] <= (price + sum(costs)) / len(costs)
 
 
 def prepare_preconditioner(
@@ -115,6 +128,7 @@ class Lags:
         if ksp.getType() == "preonly" and self._preconditioner != 1:  # which is all of the solve
             self._matrix, self._preconditioner = self._preconditioner, 1
         self._steps = self._matrices = np.inf
+        self.are_set = (self._matrix, self._preconditioner) != (1, 1)
 
     def keeps_matrix(self) -> bool:
         """Count a step, and tell whether it should use the last matrix."""

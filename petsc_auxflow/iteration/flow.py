@@ -10,7 +10,7 @@ from ..frontends.stage import noise
 from ..numerics import HALF_DIGITS, SLOWEST, Array, inner
 from ..runtime import event
 from .linear import LinearSolver
-from .state import Flux, Iterate, Step
+from .state import Iterate, Step
 
 _NUDGE = 1e-6
 """A change of x by this share is far above its round-off, and leaves it nearly as it is."""
@@ -35,16 +35,6 @@ class Flow:
         return Iterate(
             x, points, g, q, f, fnorm, c=q, load=f if at_rest else None, is_modelled=modelled
         )
-
-    def inherited(self, guess: Iterate) -> tuple[Flux | None, Array | None]:
-        """Return the flux and the floor of an earlier solve, if the guess is its solution."""
-        x, flux, floor = self.problem.legacy.get("solution", (None, None, None))
-        fits = flux and flux.norm.size == guess.q.size and np.array_equal(x, guess.x)
-        return (None, None) if self.ranks.any(not fits) else (flux, floor)
-
-    def bequeath(self, solution: Iterate) -> None:
-        """Leave those for the next solve. The flux changes less than the viscosity may."""
-        self.problem.legacy["solution"] = solution.x, solution.flux, solution.points.floor
 
     def nudge(self, x: Array) -> Array:
         """Return a small, rough change of the lifted fields, which strains every point."""

@@ -119,13 +119,10 @@ class LinearSolver:
                     break
                 factors.forget(ksp)
             self._check(step.norm, linearisation, complement.matrix)
-            rate = effort.rate_of(ksp)
+            self._rate = effort.rate_of(ksp)
             unsolved = self._correction(complement, rhs, solution).unsolved
             stiffness = self._other_stiffness(complement, step)
-        worth = effort.worth_of_factor(ksp.getPC()) if self.is_direct else 0.0
-        self.held = Held(
-            ksp, linearisation, complement, complement.matrix.stateGet(), basis, rate, worth
-        )
+        self._hold(linearisation, complement, basis)
         return replace(step, unsolved=unsolved, stiffness=stiffness)
 
     def back_solve(self, residual: Array, rtol: float = _ROUGH) -> Correction:
@@ -136,7 +133,7 @@ class LinearSolver:
             self._lent() as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
-            _aside(self._snes, ksp, 2 * tally.last_iterations + _SPARE_ITERATIONS),
+            _aside(self._snes, ksp, 2 * self._usual_iterations(rtol) + _SPARE_ITERATIONS),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
@@ -146,10 +143,32 @@ class LinearSolver:
                 _increment(self._problem, solution, residual)
             return self._correction(complement, rhs, solution)
 
+    def rough_solve(self, residual: Array, needed: float) -> Array:
+        """Back-solve for a quasi-Newton step, which need leave no less than a share."""
+        assert self.held is not None
+        complement = self.held.complement
+        if not self.is_exact or complement.matrix.getType() == "python":
+            return self.back_solve(residual, self.tolerance(needed=needed)).d
+        self.tally.back_solves += 1
+        with self._vectors(complement, residual) as (rhs, solution):
+            if constants := complement.matrix.getTransposeNullSpace():
+                constants.remove(rhs)
+            self._ksp.getPC().apply(rhs, solution)  # a Krylov method around it would do so twice
+            if constants := complement.matrix.getNullSpace():
+                constants.remove(solution)
+            return solution.array_r.copy()
+
     def adopt(self, jacobian: Complement) -> None:
         """Count a solve that PETSc's Newton has made, and hold the user's matrix."""
         self._count()
-        self.held = Held(self._ksp, None, jacobian, -1, np.empty(0), effort.rate_of(self._ksp), 0.0)
+        self._rate, self._earlier = effort.rate_of(self._ksp), self.tally.back_solves
+        self._hold(None, jacobian, np.empty(0))
+
+    def _hold(self, given: Linearisation | None, complement: Complement, basis: Array) -> None:
+        values = self._problem.ranks.total(given.at.g.size)[0] if given else 0
+        prices = effort.prices(self._ksp, self.is_direct and self._ksp.getConvergedReason() > 0, values)
+        version = complement.matrix.stateGet()
+        self.held = Held(self._ksp, given, complement, version, basis, self._rate, *prices)
 
     def times(self, v: Array) -> Array:
         """Multiply by the matrix that is held."""
@@ -170,15 +189,25 @@ class LinearSolver:
         rate = self.held.rate if self.held else effort.FIRST_RATE
         return effort.tolerance(rate, progress, needed, self.is_constrained)
 
-    def can_resume(self) -> bool:
-        """Tell whether the last solve has left a factorisation that is worth another."""
-        held = self.held
-        return bool(
-            self.is_exact
-            and held
-            and held.linearisation
-            and effort.still_pays(held.worth, held.costs)
-        )
+    def can_resume(self, is_lifted: bool) -> bool:
+        """Tell whether the last solve has left a matrix that is worth another."""
+        held = self.held if native.has_operators(self._ksp.getPC()) else None
+        is_fit = held and self.is_cheap and bool(held.linearisation) == is_lifted
+        return bool(held and is_fit and effort.still_pays(held.price, held.costs))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a back-solve costs less than a step's. Under `preonly`, none can be rough."""
+        return self.is_exact or (self._is_free and self._ksp.getType() != "preonly")
+
+    @property
+    def is_lagged(self) -> bool:
+        """Whether the user has said how long a matrix or a preconditioner is kept."""
+        return self._lags.are_set
+
+    def has_default_goal(self) -> bool:
+        """Tell whether the user has left PETSc's tolerances as they are."""
+        return self._snes.getTolerances()[:2] == (native.SNES_RTOL, native.SNES_ATOL)
 
     @property
     def is_exact(self) -> bool:
@@ -206,6 +235,10 @@ class LinearSolver:
         with self._lent() as complement:
             return replace(step, stiffness=self._other_stiffness(complement, step))
 
+    def _usual_iterations(self, rtol: float) -> int:
+        assert self.held is not None
+        return self.tally.last_iterations or round(-self.held.rate * np.log10(rtol))
+
     def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
         """Return the m that the preconditioner will be for."""
         pc, lagged = self._ksp.getPC(), self._lags.keeps_preconditioner(old is not None)
@@ -213,10 +246,10 @@ class LinearSolver:
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:
-        """Lend the matrix that is held. A factorisation needs nothing more of the front end."""
+        """Lend the matrix that is held. Only what reads the forms needs more of the front end."""
         assert self.held is not None
-        is_free = self.is_direct and self.held.complement.matrix.getType() != "python"
-        if is_free or self.held.linearisation is None:
+        kinds = [self.held.complement.matrix, *factors.nested(self._ksp.getPC())]
+        if not {"python", "mg"} & {each.getType() for each in kinds} or self.held.linearisation is None:
             yield self.held.complement
         else:
             with self._problem.complement(self.held.linearisation, assemble=False) as complement:

@@ -24,6 +24,14 @@ class Flux:
     """σ : Du, at the iterate that has this flux."""
 
 
+class Response(NamedTuple):
+    """What a step did to the user's residual."""
+
+    sizes: Array
+    """The size of the step in each field."""
+    fall: Array
+
+
 @dataclass(frozen=True)
 class Iterate(State):
     """A state with its residual, its auxiliary variable, and what the step to it left."""
@@ -43,11 +51,13 @@ class Iterate(State):
     imbalance: float = math.inf
     """How far an inexact solve left the flux from equilibrium."""
     error: Array | None = None
-    """The size of the last corrector in each field, if the iterate is where that ended."""
+    """The size in each field of the corrector or the quasi-Newton step that it ended with."""
     method: str | None = None
     """Which method took that step."""
     is_modelled: bool = False
     """Whether f is from the lifted forms, and has yet to be compared with the user's own."""
+    responses: tuple[Response, ...] = ()
+    """Those of the last quasi-Newton steps to it."""
 
     def unmoved(self) -> "Iterate":
         """Return this iterate as it stands after a rejected step."""

@@ -29,6 +29,8 @@ class Verdict:
     """Judges the iterates of one solve."""
 
     def __init__(self, flow: Flow, snes: PETSc.SNES, guess: Iterate, settings: Settings) -> None:
+        self.is_repeat = False
+        """Whether the guess and its residual are those at which the last solve was found right."""
         traits = flow.problem.traits
         if settings.gap_rtol and guess.points.law.slices and not traits.has_energy:
             raise AuxFlowError(
@@ -39,7 +41,7 @@ class Verdict:
         # The paper's schemes converge linearly: their residual is stuck only once it does not fall.
         self._slowest = 1 / 2 if settings.scheme == "secant" else 1
         named = PETSc.Options(snes.getOptionsPrefix()).getString("snes_convergence_test", "default")
-        self._own_test = snes.getConvergenceTest() is not None or named == "skip"
+        self.has_own_test = snes.getConvergenceTest() is not None or named == "skip"
         self._first_fnorm = self._last_fnorm = guess.fnorm
         self._last_change: Array | float = 0.0
 
@@ -54,7 +56,7 @@ class Verdict:
         """Return an iterate with the user's own residual, if there is a chance that it passes."""
         if not iterate.is_modelled or not np.isfinite(iterate.fnorm):
             return iterate
-        is_near = iterate.fnorm <= self._flow.linear.goal(self._first_fnorm) or self._own_test
+        is_near = iterate.fnorm <= self._flow.linear.goal(self._first_fnorm) or self.has_own_test
         if is_near or self._gap_rtol or self._has_stalled(self._accuracy(iterate), iterate):
             return self._flow.with_own_residual(iterate)
         return iterate
@@ -76,10 +78,12 @@ class Verdict:
         is_small = tested == Reason.CONVERGED_FNORM_RELATIVE or (
             tested == Reason.CONVERGED_FNORM_ABS and atol == SNES_ATOL
         )
-        if tested and (self._own_test or not is_small):
+        if tested and (self.has_own_test or not is_small):
             return tested
         if iterate.is_modelled:
             return Reason.ITERATING
+        if self.is_repeat and iterate is self._guess and self._final_share():
+            return tested or Reason.CONVERGED_SNORM_RELATIVE
         accuracy = self._accuracy(iterate)
         if is_small and self._is_right(accuracy, iterate, rtol or SNES_RTOL):
             return tested
@@ -100,11 +104,11 @@ class Verdict:
         _, _, stol, max_it = snes.getTolerances()
         xnorm, snorm = self._flow.ranks.norm(iterate.x), iterate.step_norm
         # PETSc's test would take a tiny step for convergence.
-        snorm = snorm if self._own_test and snorm else max(snorm, stol * xnorm)
+        snorm = snorm if self.has_own_test and snorm else max(snorm, stol * xnorm)
         snes.converged(iteration, xnorm, snorm, iterate.fnorm)
         reason = snes.getConvergedReason()
         # Good steps can raise a steep law's residual by any factor.
-        is_default = snes.getDivergenceTolerance() == SNES_DTOL and not self._own_test
+        is_default = snes.getDivergenceTolerance() == SNES_DTOL and not self.has_own_test
         is_limit = reason == Reason.DIVERGED_MAX_IT and iteration == max_it
         return 0 if is_limit or (reason == Reason.DIVERGED_DTOL and is_default) else reason
 
@@ -114,7 +118,7 @@ class Verdict:
     def _final_share(self) -> float:
         """Return the error at which a stalled iteration ends, or 0 if the options rule that out."""
         rtol, _, stol, _ = self._snes.getTolerances()
-        return min(rtol, stol, SNES_RTOL) if rtol >= EPS / 4 and not self._own_test else 0.0
+        return min(rtol, stol, SNES_RTOL) if rtol >= EPS / 4 and not self.has_own_test else 0.0
 
     def _is_right(self, accuracy: Accuracy, iterate: Iterate, rtol: float) -> bool:
         """Judge an iterate whose residual is small."""

@@ -35,6 +35,8 @@ class Field(NamedTuple):
 class UserProblem:
     """The unknown is a list of Functions, with one entry unless the problem has blocks."""
 
+    has_callbacks = False
+
     def __init__(self, snes: PETSc.SNES) -> None:
         given, self._jacobian = snes.getFunction()[1][2], snes.getJacobian()[2][2]
         self.has_blocks = isinstance(given["u"], list | tuple)
@@ -122,6 +124,10 @@ class UserProblem:
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the unknown."""
         self.load(self.unknowns, x)
+
+    def is_taped(self) -> bool:
+        """DOLFINx has no tape."""
+        return False
 
     def leave_at(self, x: Array) -> None:
         """Set its owned part."""

@@ -64,6 +64,11 @@ class UserContext:
             with self.evaluating_at(x), as_vec(layout, x) as state:
                 self.native._pre_function_callback(state)
 
+    def is_taped(self) -> bool:
+        """Tell whether there is a tape. It does not record during a solve, nor while it replays."""
+        tape = pyadjoint.get_working_tape()
+        return tape is not None and bool(tape.get_blocks())
+
     def leave_at(self, x: Array) -> None:
         """Set the unknown alone."""
         load(self.u, x)

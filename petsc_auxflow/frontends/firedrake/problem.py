@@ -30,7 +30,7 @@ class FiredrakeProblem(LiftedProblem):
         self._front, self._lender, self._lent = front, lender, stage.snes
         self._versions: list[int | bytes] = []
         self.default_ksp_rtol, user = DEFAULT_KSP_RTOL, front.user
-        self.is_passive = not user.has_callbacks and self.snes.getDM() == user.problem.dm
+        self.is_passive &= self.snes.getDM() == user.problem.dm
         self.can_correct &= user.has_plain_rows
 
     def posed(self, guess: Array) -> tuple[Problem, State]:

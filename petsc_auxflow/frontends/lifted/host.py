@@ -16,6 +16,12 @@ from ..callbacks import Callbacks
 class Host(Protocol):
     """The unknown of a solver, with its fields and boundary conditions."""
 
+    has_callbacks: bool
+    """Whether functions of the user's see each state or matrix."""
+
+    def is_taped(self) -> bool:
+        """Tell whether an adjoint tape is in use."""
+
     @property
     def dirichlet_rows(self) -> Mask:
         """Mark the owned unknowns that have Dirichlet values."""
@@ -41,6 +47,7 @@ class Hosted(Callbacks):
 
     def _adopt(self, user: Host) -> None:
         self._user, self.fixed = user, user.dirichlet_rows
+        self.is_passive, self.is_taped = not user.has_callbacks, user.is_taped()
         self.fields = Fields(user.components, self.stage.guess.size, self.ranks)
 
     def residual(self, x: Array) -> Array:

@@ -33,11 +33,14 @@ class Secant(Scheme):
 
     name = "secant"
 
-    def __init__(self, flow: Flow, settings: Settings) -> None:
+    def __init__(
+        self, flow: Flow, settings: Settings, flux: Flux | None = None, floor: Array | None = None
+    ) -> None:
+        """If the guess is an earlier solution, it may come with its flux and its floor."""
         super().__init__(flow, settings)
         self._longest = _LONGEST_CONSTRAINED if flow.linear.is_constrained else np.inf
         self.floors, self._lagged = Floors(flow), False
-        self._inherited: Flux | None = None
+        self._inherited, self._inherited_floor = flux, floor
         self.is_last_resort = False
         """Whether to go on where the law falls, though the steps then converge slowly at best."""
         self.errors = np.full(len(flow.problem.extents), np.inf)
@@ -52,10 +55,13 @@ class Secant(Scheme):
             result = self._step(iterate)
         return self.floors.refreshed(result) if result.damping else result
 
+    def _set_goal(self, first: Iterate) -> None:
+        if not 0 < self._last_fnorm < np.inf:
+            self._goal, self._last_fnorm = self.flow.linear.goal(first.fnorm), first.fnorm
+
     def _step(self, iterate: Iterate) -> Iterate:
         flow = self.flow
-        if not 0 < self._last_fnorm < np.inf:
-            self._goal, self._last_fnorm = flow.linear.goal(iterate.fnorm), iterate.fnorm
+        self._set_goal(iterate)
         if iterate.flux is None:
             if started := self._start(iterate):
                 return started
@@ -69,8 +75,11 @@ class Secant(Scheme):
         lagged = self._with_last_matrix(iterate) if flow.linear.is_lagging() else None
         if lagged and lagged.fnorm <= iterate.fnorm / 2:
             return lagged
-        step, c = self._solve(iterate)
-        traits = flow.problem.traits
+        return self._advance(iterate, *self._solve(iterate))
+
+    def _advance(self, iterate: Iterate, step: Step, c: Array) -> Iterate:
+        """Steps 5 and 6."""
+        flow, traits = self.flow, self.flow.problem.traits
         longest = self._longest if iterate.damping < self._longest else 1.0
         result = self._correctors.advance(step, c, longest)
         if result and traits.linear:
@@ -104,7 +113,8 @@ class Secant(Scheme):
     def _resume(self, guess: Iterate) -> Iterate:
         """Take a step with the last solve's factorisation, if that lowers the residual."""
         flow = self.flow
-        if self._correctors.are_off or not (flow.problem.is_passive and flow.linear.can_resume()):
+        import os
+        if os.environ.get("NORES") or guess.points.floor is None or self._correctors.are_off or not (flow.problem.is_passive and flow.linear.is_exact and flow.linear.can_resume(True)):
             return guess
         result = self._with_last_matrix(guess)
         return result if result and result.fnorm < guess.fnorm else guess
@@ -131,10 +141,10 @@ class Secant(Scheme):
             return scale_load_part(flow, start)
         origin = with_boundary_values(flow, guess) if c0 else cold_origin(flow, guess)
         if origin is None:
-            self._inherited, floor = flow.inherited(guess)
-            if self.floors.accepts(guess, floor):
+            if self.floors.accepts(guess, self._inherited_floor):
                 return None
-            origin, self._inherited = levelled(flow, with_boundary_values(flow, guess)), None
+            origin = levelled(flow, with_boundary_values(flow, guess))
+        self._inherited = None
         return self._start_cold(origin, guess)
 
     def _start_cold(self, origin: State, guess: Iterate) -> Iterate:

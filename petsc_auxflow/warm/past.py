@@ -1,0 +1,69 @@
+"""What the earlier solves of a time loop say of the next one."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..frontends.protocol import Problem
+from ..iteration.state import Flux, Iterate
+from ..iteration.verdict import Reason
+from ..native import SNES_RTOL
+from ..numerics import Array
+from ..run import Run
+from .pairs import Pairs
+
+_NEAR = 0.1
+"""A guess within this share of the last solution's range goes on from it. That leaves room for
+new boundary values, and for the user's own extrapolation."""
+
+
+@dataclass(frozen=True)
+class Past:
+    """The last solution, and the way there. Forms with one signature share it."""
+
+    x: Array | None = None
+    """None unless the guess goes on from the last solve."""
+    flux: Flux | None = None
+    """It changes less than the viscosity may. It is known only if the guess is x itself."""
+    floor: Array | None = None
+    solves: Pairs = field(default_factory=Pairs)
+    """The whole change in each of the last solves, with the residual that it removed."""
+    f: Array | None = None
+    """The user's residual, if the guess is x itself and the verdict found that final."""
+    tolerances: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, guess: Iterate) -> "Past":
+        """Return as much of a problem's past as bears on a guess."""
+        past: Any = problem.legacy.get("past")
+        fields = problem.fields
+        if problem.ranks.any(past is None or past.x.size != guess.x.size):
+            return cls()
+        fits = past.flux is None or past.flux.norm.size == guess.q.size
+        if not problem.ranks.any(not fits, past.x != guess.x):
+            return past
+        near = fields.sizes(guess.x - past.x) <= _NEAR * fields.variations(past.x)
+        is_near = np.all(near[fields.holding(problem.lifted)])
+        return cls(past.x, solves=past.solves) if is_near else cls()
+
+    def is_repeat(self, guess: Iterate, tolerances: tuple[Any, ...]) -> bool:
+        """Tell whether the verdict on the last solve holds for this guess too."""
+        is_same = self.f is not None and self.tolerances == tolerances[:3]
+        return is_same and not guess.points.ranks.any(self.f != guess.f)
+
+    def record(self, run: Run) -> None:
+        """Leave this past, and a solve that has gone on from it and converged, for the next."""
+        problem, guess, last, solves = run.flow.problem, run.guess, run.last, self.solves
+        if last is guess and self.f is not None:
+            return
+        if self.x is not None and last.points.floor is None:
+            solves = solves.extended(last.x - guess.x, guess.f - last.f, problem.ranks)
+        # After a looser solve, another would still gain digits, as it does with Newton's method.
+        tolerances, reason = run.snes.getTolerances()[:3], run.snes.getConvergedReason()
+        is_final = reason == Reason.CONVERGED_SNORM_RELATIVE or (
+            reason == Reason.CONVERGED_FNORM_RELATIVE and tolerances[0] <= SNES_RTOL
+        )
+        is_own = not (run.verdict.has_own_test or run.settings.gap_rtol)
+        f = last.f if is_final and is_own and last.points.floor is None else None
+        problem.legacy["past"] = Past(last.x, last.flux, last.points.floor, solves, f, tolerances)

@@ -1,0 +1,143 @@
+"""Steps that cost one residual, on the matrix that is held. They serve any form.
+
+Each is a step of Anderson's method, which is Broyden's with all the latest steps fitted at once:
+those remove what they can of the residual, and a back-solve removes the rest.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..iteration.flow import Flow, limit_of_mu
+from ..iteration.state import Flux, Iterate, Response
+from ..numerics import EPS, Array
+from ..options import Settings
+from ..runtime import event
+from .pairs import Pairs
+from .past import Past
+
+NAME = "quasi-Newton"
+PROGRESS = 1 / 2
+"""A first step that leaves more of the residual than this is too far from the solution."""
+_AFTER_MATRIX = 3
+"""The steps that a solve still needs after a new matrix, and the most that polish a solution."""
+_ROUND_OFF = 1e-11
+"""A step below this share of its field may be no more than the noise of a linear solve."""
+_KEPT_RESPONSES = 4
+"""The verdict finds every row of the residual changed by one of this many steps, as a rule."""
+
+
+class _Point(NamedTuple):
+    x: Array
+    f: Array
+    fnorm: float
+
+
+def allows_quasi_newton(flow: Flow, settings: Settings) -> bool:
+    """Tell whether no option asks for other steps, and no callback counts on seeing each matrix."""
+    is_default = settings.correctors != 0 and not settings.gap_rtol and not settings.c0
+    return is_default and flow.problem.is_passive
+
+
+class QuasiNewton:
+    """Takes the steps of one solve. Those that share a matrix count as one SNES iteration."""
+
+    def __init__(self, flow: Flow, past: Past) -> None:
+        self._flow, self._problem, self._solves = flow, flow.problem, past.solves
+        self.is_near = False
+        """Whether such steps make progress, and so should follow the next matrix too."""
+
+    def resume(self, guess: Iterate, goal: float) -> Iterate | None:
+        """Extrapolate from the last solves, and go on with their matrix if that still pays."""
+        at, responses = _Point(guess.x, guess.f, guess.fnorm), []
+        if self._solves and (ahead := self._moved(at, self._solves.fit(at.f, self._flow.ranks)[0])):
+            at = ahead if ahead.fnorm <= PROGRESS * at.fnorm else at
+        if self._flow.linear.can_resume(bool(guess.points.law.slices)):
+            at, responses = self._steps(at, goal)
+        self.is_near = at.x is not guess.x
+        if self.is_near or self._has_stalled(at, responses, goal):
+            return self._iterate(guess, at, responses, goal)
+        return None
+
+    def onwards(self, iterate: Iterate, goal: float, *, polishing: bool = False) -> Iterate:
+        """Go on from the step of a new matrix, towards a residual."""
+        if not (self._flow.linear.is_cheap or (polishing and self._problem.is_taped)):
+            return iterate
+        start = _Point(iterate.x, iterate.f, iterate.fnorm)
+        at, responses = self._steps(start, goal, _AFTER_MATRIX if polishing else np.inf)
+        if at is start:
+            self.is_near = self.is_near and not responses
+            return iterate
+        result = self._iterate(iterate, at, responses, max(goal, iterate.fnorm * polishing))
+        if polishing:
+            result = replace(result, method=iterate.method)
+        elif self._has_stalled(at, responses, goal):
+            return result
+        change = np.maximum(iterate.change, result.change)
+        return replace(result, change=change, step_norm=max(iterate.step_norm, result.step_norm))
+
+    def has_ended(self, iterate: Iterate, goal: float) -> bool:
+        """Tell whether the verdict should see an iterate before a matrix is spent on it."""
+        at = _Point(iterate.x, iterate.f, iterate.fnorm)
+        return iterate.fnorm <= goal or self._has_stalled(at, [*iterate.responses], goal)
+
+    def _steps(self, at: _Point, goal: float, most: float = np.inf) -> tuple[_Point, list[Response]]:
+        """Step for as long as that is cheaper than a new matrix."""
+        linear, ranks, sizes = self._flow.linear, self._flow.ranks, self._problem.fields.sizes
+        pairs, responses, shares = Pairs(), list[Response](), list[float]()
+        with event("AuxFlowQuasiNewton"):
+            while at.fnorm > goal and len(shares) < most and self._pays(shares, goal / at.fnorm):
+                fitted, rest = pairs.fit(at.f, ranks)
+                d = fitted + linear.rough_solve(rest, goal / at.fnorm)
+                if not (new := self._moved(at, d)):
+                    break
+                responses = [*responses, Response(sizes(d), at.f - new.f)][-_KEPT_RESPONSES:]
+                if not new.fnorm < at.fnorm * (1 if shares else PROGRESS):
+                    break
+                pairs = pairs.extended(d, responses[-1].fall, ranks)
+                shares, at = [*shares, new.fnorm / at.fnorm], new
+        return at, responses
+
+    def _pays(self, shares: list[float], needed: float) -> bool:
+        """Compare the steps that are left, at the rate of the last two, with a new matrix."""
+        assert self._flow.linear.held is not None
+        most = self._flow.linear.held.price + _AFTER_MATRIX
+        return len(shares) < 2 or bool((shares[-1] * shares[-2]) ** (most / 2) <= max(needed, EPS))
+
+    def _has_stalled(self, at: _Point, responses: list[Response], goal: float) -> bool:
+        """Tell whether the steps have ended in round-off, short of the goal."""
+        if not responses or at.fnorm <= goal:
+            return False
+        sizes = self._problem.fields.sizes(at.x)
+        return bool(np.all(responses[-1].sizes <= _ROUND_OFF * sizes))
+
+    def _moved(self, at: _Point, d: Array) -> _Point | None:
+        """Return the point x + d, with its Dirichlet values, if the residual there is finite."""
+        problem = self._problem
+        d[problem.fixed] = -problem.boundary_defect(at.f)
+        f = problem.residual(x := at.x + d)
+        return _Point(x, f, fnorm) if (fnorm := problem.ranks.norm(f)) < np.inf else None
+
+    def _iterate(
+        self, origin: Iterate, at: _Point, responses: list[Response], goal: float
+    ) -> Iterate:
+        """The flux mu Du is in equilibrium once the residual has reached its goal."""
+        problem, flux = self._problem, None
+        state = origin if at.x is origin.x else problem.measure(at.x)[0]
+        if at.fnorm <= goal:
+            mu = limit_of_mu(state)
+            flux = Flux(mu * np.sqrt(state.q), mu * state.q)
+        change, step_norm = problem.fields.sizes(d := at.x - origin.x), problem.ranks.norm(d)
+        if self._has_stalled(at, responses, goal):  # the verdict must see how small the last was
+            change, step_norm = responses[-1].sizes, 0.0
+        return Iterate(
+            *(at.x, state.points, state.g, state.q, at.f, at.fnorm, state.q, flux),
+            damping=1.0,
+            step_norm=step_norm,
+            change=change,
+            imbalance=at.fnorm,
+            error=responses[-1].sizes if responses else None,
+            method=NAME,
+            responses=tuple(responses),
+        )
