@@ -35,6 +35,8 @@ class Response(NamedTuple):
     """T'(t)"""
     resting: Mask
     thinning: Mask
+    absent: Mask
+    """Where the law is switched off, as friction is under floating ice."""
 
 
 class Auxiliary(NamedTuple):
@@ -111,7 +113,8 @@ def auxiliary(law: PointLaw, here: Response, s: Array, typical: float) -> Auxili
     t_c = np.clip(t * np.exp(miss / here.steepness), SLOWEST, FASTEST)
     mu_c = law.mu(t_c * t_c)
     inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + LAW_ROUND_OFF
-    if (hard := np.flatnonzero(~inverted)).size:
+    t_c[here.absent], mu_c[here.absent] = t[here.absent], size[here.absent] / FASTEST
+    if (hard := np.flatnonzero(~(inverted | here.absent))).size:
         guess = np.where(here.resting[hard], typical, t[hard])
         t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
         # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
@@ -135,11 +138,13 @@ def response(law: PointLaw, q: Array, mu: Array, growth: Array, typical: float) 
     """Tell, from mu and c mu'(c), where the law thins and where the material rests."""
     t, index = np.maximum(np.sqrt(q), SLOWEST), 1 + 2 * growth / mu
     resting, thinning = t <= max(EPS**2 * typical, SLOWEST), index < 1
+    if (zero := np.flatnonzero(absent := mu == 0)).size:
+        absent[zero] = law.mu(np.full(zero.size, FASTEST), zero) == 0
     # Where the law is Newtonian or clipped, its values far to either side tell.
-    if (flat := np.flatnonzero(~(abs(index - 1) > HALF_DIGITS))).size:
+    if (flat := np.flatnonzero(~(abs(index - 1) > HALF_DIGITS) & ~absent)).size:
         c = np.full(flat.size, typical**2)
         thinning[flat] = law.mu(c / EPS, flat) < law.mu(c * EPS, flat)
-    return Response(q, t, mu, mu * t, index, mu + 2 * growth, resting, thinning & ~resting)
+    return Response(q, t, mu, mu * t, index, mu + 2 * growth, resting, thinning & ~resting, absent)
 
 
 class TermScales(NamedTuple):

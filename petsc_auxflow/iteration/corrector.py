@@ -35,6 +35,8 @@ class Correctors:
     def __init__(self, flow: Flow, count: int | None, goal: float) -> None:
         """`goal` is the residual at which the solve will end."""
         self._flow, self._count, self._goal = flow, count, goal
+        self.are_rationed = False
+        """Whether cheaper steps can follow, so that correctors get only what a matrix costs."""
         self.are_off = count == 0 or not flow.problem.can_correct
 
     def advance(self, step: Step, c: Array, longest: float) -> Iterate | None:
@@ -99,6 +101,8 @@ class Correctors:
             return True
         assert linear.held is not None
         worth = linear.held.worth
+        if self.are_rationed and number + 1 > worth / (1 + linear.held.pointwise):
+            return True
         if not contraction <= _SLOW ** min(1, _CHEAP / worth):
             return number >= _FEWEST
         left = 2 * worth - number

@@ -23,7 +23,7 @@ _ASSEMBLY = 3
 _FILL = 60
 """A factorisation costs one corrector for each so many entries in a row of its factor."""
 _POINTWISE = 14
-"""A secant step's work on one value at a point takes as long as a back-solve's on so many."""
+"""A corrector's work on one value at a point takes as long as a back-solve's on so many."""
 _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
 
@@ -43,10 +43,15 @@ class Held(NamedTuple):
     """The iterations that a decade took."""
     worth: float
     """The number of correctors that cost as much as a new factorisation."""
-    price: float
-    """The number of quasi-Newton steps that cost as much as a new matrix."""
+    pointwise: float
+    """The back-solves that cost as much as a corrector's work at the points."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
+
+    @property
+    def price(self) -> float:
+        """The number of quasi-Newton steps that cost as much as a new matrix."""
+        return self.worth + _ASSEMBLY + self.pointwise
 
 
 def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:
@@ -73,12 +78,12 @@ def rate_of(ksp: PETSc.KSP) -> float:
 
 
 def prices(ksp: PETSc.KSP, is_direct: bool, values: float) -> tuple[float, float]:
-    """Return the `worth` and the `price` of a matrix, whose points hold so many strain values."""
+    """Return `worth` and `pointwise` for a matrix whose points hold so many strain values."""
     if not is_direct:
-        return 0.0, _ASSEMBLY
+        return 0.0, 0.0
     worth = worth_of_factor(ksp.getPC())
     entries = (worth - _ASSEMBLY) * _FILL * ksp.getOperators()[0].getSize()[0]
-    return worth, worth + _ASSEMBLY + _POINTWISE * values / max(entries, 1)
+    return worth, _POINTWISE * values / max(entries, 1)
 
 
 def worth_of_factor(pc: PETSc.PC) -> float:

@@ -31,8 +31,9 @@ _STALE = 10
 class Floors:
     """Keeps the floors of one sequence of iterates in step with their strain rates."""
 
-    def __init__(self, flow: Flow) -> None:
-        self._flow = flow
+    def __init__(self, flow: Flow, *, waits: bool = False) -> None:
+        """One that `waits` sets no floor until it sees a plug."""
+        self._flow, self._waits = flow, waits
         self._fastest: Array | float = 0.0
         self.had_stopped = False
         """Whether the guess was the creep that an earlier solve had left."""
@@ -74,6 +75,8 @@ class Floors:
             self._fastest = np.max(self._fastest * problem.extents) / np.array(problem.extents)
         if not rate.any() or (points.floor is None and _is_near(rate, self._needless_at)):
             return iterate
+        if self._waits and points.floor is None and not has_plug(iterate, _SHARE * rate):
+            return iterate
         if np.any(rate < _STOPPED * self._fastest) and (stops := _yields(points)).any():
             least = _STOPPED * np.minimum(self._fastest, _free_rate(iterate))
             rate = np.maximum(rate, stops * least)
@@ -96,6 +99,16 @@ class Floors:
         rough = np.random.default_rng(0).uniform(-EPS, EPS, at.x.size) * at.x
         noise = at.points.means((self._flow.problem.measure(at.x, rough)[1] ** 2).sum(0))
         return np.where(plastic, np.maximum(floor, _ABOVE_NOISE**2 * noise), 0)
+
+
+def has_plug(at: State, delta: Array) -> bool:
+    """Tell whether some point is plastic, and strained so little that each term's δ matters."""
+    points, found = at.points, False
+    for term, part, law in points.bare_law.pieces():
+        if (slow := np.flatnonzero(at.q[part] <= (_ABOVE_NOISE * delta[term]) ** 2)).size:
+            mu, growth = law.mu_and_growth(at.q[part][slow] + max(delta[term] ** 2, TINY), slow)
+            found |= bool(np.any(abs(mu + 2 * growth) < _PLASTIC * mu))
+    return points.ranks.any(found)
 
 
 def least_speed(problem: Problem, at: State) -> float:

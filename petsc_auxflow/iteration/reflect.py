@@ -41,7 +41,7 @@ class Series(NamedTuple):
         where = slice(None) if at is None else at
         mu, growth = self.law.mu_and_growth(c, at)
         viscosity, share = self.of(mu / self.m[where], where)
-        return viscosity, viscosity * share * (growth / mu)
+        return viscosity, viscosity * share * np.where(mu == 0, 0, growth / mu)
 
 
 def kick(step: Step) -> Array:

@@ -138,7 +138,8 @@ class Step:
         """Return σ, which is not damped, as seen from the strain g that the step reached."""
         result = Flux(np.empty(g.shape[1]), np.empty(g.shape[1]))
         for part in pieces(slice(0, g.shape[1])):
-            sigma, unit = self.sigma(part), abs(self.linearisation.m[part]) + NOT_ZERO
+            sigma = self.sigma(part)
+            unit = abs(sigma).max(axis=0, initial=NOT_ZERO)
             result.power[part] = inner(sigma, g[:, part])
             sigma /= unit  # squares of stresses would overflow
             result.norm[part] = unit * np.sqrt(inner(sigma, sigma))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..frontends.protocol import Problem
+from ..iteration.floor import has_plug
 from ..iteration.state import Flux, Iterate
 from ..iteration.verdict import Reason
 from ..native import SNES_RTOL
@@ -27,6 +28,7 @@ class Past:
     flux: Flux | None = None
     """It changes less than the viscosity may. It is known only if the guess is x itself."""
     floor: Array | None = None
+    """That of its laws, if it has a plug."""
     solves: Pairs = field(default_factory=Pairs)
     """The whole change in each of the last solves, with the residual that it removed."""
     f: Array | None = None
@@ -45,7 +47,7 @@ class Past:
             return past
         near = fields.sizes(guess.x - past.x) <= _NEAR * fields.variations(past.x)
         is_near = np.all(near[fields.holding(problem.lifted)])
-        return cls(past.x, solves=past.solves) if is_near else cls()
+        return cls(past.x, solves=past.solves) if is_near and past.floor is None else cls()
 
     def is_repeat(self, guess: Iterate, tolerances: tuple[Any, ...]) -> bool:
         """Tell whether the verdict on the last solve holds for this guess too."""
@@ -57,7 +59,9 @@ class Past:
         problem, guess, last, solves = run.flow.problem, run.guess, run.last, self.solves
         if last is guess and self.f is not None:
             return
-        if self.x is not None and last.points.floor is None:
+        floor = last.points.floor
+        floor = floor if floor is not None and has_plug(last, np.sqrt(floor)) else None
+        if self.x is not None and floor is None:
             solves = solves.extended(last.x - guess.x, guess.f - last.f, problem.ranks)
         # After a looser solve, another would still gain digits, as it does with Newton's method.
         tolerances, reason = run.snes.getTolerances()[:3], run.snes.getConvergedReason()
@@ -66,4 +70,4 @@ class Past:
         )
         is_own = not (run.verdict.has_own_test or run.settings.gap_rtol)
         f = last.f if is_final and is_own and last.points.floor is None else None
-        problem.legacy["past"] = Past(last.x, last.flux, last.points.floor, solves, f, tolerances)
+        problem.legacy["past"] = Past(last.x, last.flux, floor, solves, f, tolerances)
