@@ -65,7 +65,7 @@ class Relay:
     def _turns(self) -> Iterator[Turn]:
         """Yield the methods in order. Each is chosen once those before it have failed."""
         run, problem, start = self._run, self._problem, self._problem.stage.start
-        is_lifted, own_search = bool(run.guess.points.law.slices), line_search_of(run.snes)
+        is_lifted, own_search = bool(problem.terms), line_search_of(run.snes)
         newtons = {"Newton's method": partial(self._newton, start, False)}
         if own_search != "bt":
             newtons["Newton's method with backtracking"] = partial(self._newton, start, True)
@@ -149,7 +149,7 @@ class Relay:
     def _picard(self) -> None:
         """Warm up and try Newton's method. If that fails, warm up for longer."""
         run, flow, warmed = self._run, self._flow, self._run.guess
-        is_lifted = bool(warmed.points.law.slices)
+        is_lifted = bool(self._problem.terms)
         origin = cold_origin(flow, warmed) if is_lifted else with_boundary_values(flow, warmed)
         scheme = Picard(flow, run.settings, origin)
         for steps in (_WARM_UP + (origin is not None), 3 * _WARM_UP):

@@ -30,7 +30,7 @@ class Run:
         self.snes, self.flow, self.guess, self.settings = snes, flow, guess, settings
         self.verdict, self._accept = Verdict(flow, snes, guess, settings), accept
         self._diagnose, self.steps, self.last = diagnose, -1, guess
-        self._least = np.inf, guess.x, guess.points.floor
+        self._least = np.inf, guess.x, guess.floor
 
     def record(self, iterate: Iterate, dt: float | None = None) -> bool:
         """Take the next iterate, and tell whether it has converged. Raise if a limit is reached."""
@@ -38,7 +38,7 @@ class Run:
         snes.setIterationNumber(self.steps)
         self.move_to(iterate := self.verdict.prepared(iterate))
         if iterate.fnorm < self._least[0]:
-            self._least = iterate.fnorm, iterate.x, iterate.points.floor
+            self._least = iterate.fnorm, iterate.x, iterate.floor
         snes.logConvergenceHistory(iterate.fnorm, self.flow.linear.tally.last_iterations)
         snes.setConvergedReason(self.verdict.judge(iterate, self.steps))
         self.show()
@@ -55,7 +55,7 @@ class Run:
         if self.intervene(self.steps):
             x = self.flow.problem.stage.state(self.snes.getSolution().array_r)
             iterate = self.flow.moved_by_hand(iterate, x)
-        result = scheme.step(replace(iterate, method=None))
+        result = scheme.step(replace(iterate, method=None) if iterate.method else iterate)
         return self.record(replace(result, method=result.method or scheme.name), scheme.dt)
 
     def intervene(self, iteration: int) -> bool:

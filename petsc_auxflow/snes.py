@@ -9,6 +9,7 @@ from .errors import Diverged
 from .iteration.causes import explained
 from .iteration.flow import Flow
 from .iteration.schemes import papers_scheme
+from .iteration.state import Deferred
 from .iteration.verdict import Reason
 from .native import SNES_MAX_IT
 from .options import Settings
@@ -65,6 +66,8 @@ class AuxFlow(Plugin):
                     self._run(snes, flow, settings)
             except BaseException:
                 flow.problem.abandon(self._last.x)
+                if isinstance(self._last, Deferred) and self._last.is_pending:
+                    self._memory.iterate = None
                 raise
 
     def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> None:
@@ -75,7 +78,7 @@ class AuxFlow(Plugin):
         most_steps = SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it
         relay = Relay(run, most_steps, memory.forms, past := Past.of(problem, guess))
         scheme = papers_scheme(flow, settings, guess)
-        run.verdict.is_repeat = past.is_repeat(guess, snes.getTolerances())
+        run.verdict.is_repeat = past.is_repeat(guess, snes.getTolerances(), flow.ranks)
         try:
             if not run.record(guess, scheme.dt if scheme else None):
                 if scheme:
@@ -97,6 +100,7 @@ class AuxFlow(Plugin):
                 failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < SNES_MAX_IT
             )
             self._explain(snes.comm, failure, quietly=is_routine)
+        run.last.points  # noqa: B018 (a guess that is the answer is measured while its data stand)
         if run.last.method != "Newton" or snes.getConvergedReason() < 0:  # which has seen to it
             run.show()
             problem.finish(run.last.x)

@@ -21,7 +21,7 @@ from .stage import Stage
 class OpaqueProblem(Callbacks):
     """A `Problem` with no points: the residual and the Jacobian are the user's own."""
 
-    sign = 1.0
+    sign, terms = 1.0, 0
     can_lag = can_correct = False
 
     def __init__(self, stage: Stage) -> None:

@@ -42,6 +42,14 @@ class State:
         return State(self.x, replace(self.points, floor=floor), self.g, self.q, load=self.load)
 
 
+class Unsampled(NamedTuple):
+    """A guess whose points have not been looked at, as a warm solve may never need them."""
+
+    x: Array
+    own: Array | None = None
+    """The user's residual, if posing the problem has evaluated it."""
+
+
 @dataclass(frozen=True)
 class Linearisation:
     """The Schur complement ∫ m Dφ:Dψ + k (Du:Dφ)(Du:Dψ), less the form's other terms."""
@@ -88,10 +96,8 @@ class Problem(Protocol):
     ksp: PETSc.KSP
     ranks: Ranks
     traits: Traits
-    sign: float
-    """-1 if the user's residual is the negative of an energy's derivative, else 1."""
-    extents: list[float]
-    """For each term, a bound on |u| / |Du|: the size of the domain, or 1 for friction."""
+    terms: int
+    """The number of viscous terms."""
     lifted: Mask
     """Marks the unknowns of the fields that the invariants depend on."""
     fixed: Mask
@@ -109,6 +115,14 @@ class Problem(Protocol):
     """What the iteration keeps for the next solve. Forms with one signature share it."""
     default_ksp_rtol: float | None
     """The linear tolerance that the host library sets if the user does not."""
+
+    @property
+    def sign(self) -> float:
+        """-1 if the user's residual is the negative of an energy's derivative, else 1."""
+
+    @property
+    def extents(self) -> list[float]:
+        """For each term, a bound on |u| / |Du|: the size of the domain, or 1 for friction."""
 
     @property
     def is_checked(self) -> bool:
@@ -174,7 +188,7 @@ class FrontEnd(Protocol):
     has_own_forms: bool
     """Whether a preconditioner may derive operators from other forms than the user's."""
 
-    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State | Unsampled]:
         """Read the present data, and return the problem and its guess. x is not changed."""
 
     def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> "FrontEnd":

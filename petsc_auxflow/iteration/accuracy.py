@@ -32,7 +32,7 @@ class Accuracy:
     def __init__(self, flow: Flow, iterate: Iterate, guess: Iterate) -> None:
         self._flow, self._iterate, self._guess = flow, iterate, guess
         self._problem, self._fields, self._ranks = flow.problem, flow.problem.fields, flow.ranks
-        self._is_newtons = not iterate.points.law.slices and flow.linear.tally.solves > 0
+        self._is_newtons = not flow.problem.terms and flow.linear.tally.solves > 0
         """Whether ε is from the user's own Jacobian."""
 
     def allowed(self, share: float) -> Array:
@@ -152,10 +152,12 @@ class Accuracy:
         f, motion, tolerance = f * lifted, (iterate.x - self._rest) * lifted, np.sqrt(share)
         moving = self._fields.holding(lifted)
         is_resolved = all((self._round_off <= _NEGLIGIBLE * self._ranges)[moving])
-        power = abs(iterate.points.integral(limit_of_mu(iterate) * iterate.q)[0]) * is_resolved
+        own_flux = iterate.flux if iterate.responses else None  # which is mu Du
+        density = own_flux.power if own_flux else limit_of_mu(iterate) * iterate.q
+        power = abs(iterate.points.integral(density)[0]) * is_resolved
         if power and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True
-        is_newtons = is_resolved and not iterate.points.law.slices
+        is_newtons = is_resolved and not self._problem.terms
         if (is_newtons and is_small) or all(self._vanished(share)[moving]):
             return True
         excess = ranks.norm(f * self._unexplained(f, self._round_off))

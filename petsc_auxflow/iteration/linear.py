@@ -189,10 +189,10 @@ class LinearSolver:
         rate = self.held.rate if self.held else effort.FIRST_RATE
         return effort.tolerance(rate, progress, needed, self.is_constrained)
 
-    def can_resume(self, is_lifted: bool) -> bool:
+    def can_resume(self) -> bool:
         """Tell whether the last solve has left a matrix that is worth another."""
         held = self.held if native.has_operators(self._ksp.getPC()) else None
-        is_fit = held and self.is_cheap and bool(held.linearisation) == is_lifted
+        is_fit = held and self.is_cheap and bool(held.linearisation) == bool(self._problem.terms)
         return bool(held and is_fit and effort.still_pays(held.price, held.costs))
 
     @property

@@ -11,6 +11,7 @@ from ..iteration.state import Flux, Iterate
 from ..iteration.verdict import Reason
 from ..native import SNES_RTOL
 from ..numerics import Array
+from ..numerics.points import Ranks
 from ..run import Run
 from .pairs import Pairs
 
@@ -42,17 +43,16 @@ class Past:
         fields = problem.fields
         if problem.ranks.any(past is None or past.x.size != guess.x.size):
             return cls()
-        fits = past.flux is None or past.flux.norm.size == guess.q.size
-        if not problem.ranks.any(not fits, past.x != guess.x):
+        if not problem.ranks.any(past.x != guess.x):
             return past
         near = fields.sizes(guess.x - past.x) <= _NEAR * fields.variations(past.x)
         is_near = np.all(near[fields.holding(problem.lifted)])
         return cls(past.x, solves=past.solves) if is_near and past.floor is None else cls()
 
-    def is_repeat(self, guess: Iterate, tolerances: tuple[Any, ...]) -> bool:
+    def is_repeat(self, guess: Iterate, tolerances: tuple[Any, ...], ranks: Ranks) -> bool:
         """Tell whether the verdict on the last solve holds for this guess too."""
         is_same = self.f is not None and self.tolerances == tolerances[:3]
-        return is_same and not guess.points.ranks.any(self.f != guess.f)
+        return is_same and not ranks.any(self.f != guess.f)
 
     def record(self, run: Run) -> None:
         """Leave this past, and a solve that has gone on from it and converged, for the next."""

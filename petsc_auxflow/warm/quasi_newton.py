@@ -53,7 +53,7 @@ class QuasiNewton:
         at, responses = _Point(guess.x, guess.f, guess.fnorm), []
         if self._solves and (ahead := self._moved(at, self._solves.fit(at.f, self._flow.ranks)[0])):
             at = ahead if ahead.fnorm <= PROGRESS * at.fnorm else at
-        if self._flow.linear.can_resume(bool(guess.points.law.slices)):
+        if self._flow.linear.can_resume():
             at, responses = self._steps(at, goal)
         self.is_near = at.x is not guess.x
         if self.is_near or self._has_stalled(at, responses, goal):

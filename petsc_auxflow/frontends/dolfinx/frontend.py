@@ -14,7 +14,7 @@ from ...forms.describe import describe
 from ...forms.naming import names_of
 from ...numerics import Array
 from ...options import Settings
-from ..protocol import FrontEnd, Problem, State
+from ..protocol import FrontEnd, Problem, State, Unsampled
 from ..stage import Stage
 from .blocks import parts_of
 from .mass import PressureMass
@@ -73,7 +73,7 @@ class DolfinxFrontEnd:
         forms = [fem.form(parts.get((number,))) for number in range(len(self.user.spaces))]
         return self.lifting.blocks.assembler(forms)()
 
-    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State | Unsampled]:
         stage = Stage.plain(snes, x)
         guess = self.user.with_dirichlet_values(stage.guess) if self.lifting.sites else stage.guess
         return DolfinxProblem(self, stage).posed(guess)

@@ -125,6 +125,10 @@ class UserProblem:
         """Set the unknown."""
         self.load(self.unknowns, x)
 
+    def hastened(self) -> AbstractContextManager[None]:
+        """DOLFINx checks nothing that takes time."""
+        return nullcontext()
+
     def is_taped(self) -> bool:
         """DOLFINx has no tape."""
         return False

@@ -69,6 +69,16 @@ class UserContext:
         tape = pyadjoint.get_working_tape()
         return tape is not None and bool(tape.get_blocks())
 
+    @contextmanager
+    def hastened(self) -> Iterator[None]:
+        """Spare the user's residual the check of its result's space, which is always the same."""
+        own = vars(getattr(self.native._assemble_residual, "__self__", self))
+        own["_check_tensor"] = _trust
+        try:
+            yield
+        finally:
+            own.pop("_check_tensor", None)
+
     def leave_at(self, x: Array) -> None:
         """Set the unknown alone."""
         load(self.u, x)
@@ -295,7 +305,13 @@ def activated(solver: Any) -> Iterator[PETSc.SNES]:
 
 def assembler(form: Any, parameters: dict[str, Any] | None) -> Any:
     """Return a reusable function that assembles a form into `tensor`."""
-    return get_assembler(form, form_compiler_parameters=parameters).assemble
+    result = get_assembler(form, form_compiler_parameters=parameters)
+    result._check_tensor = _trust
+    return result.assemble
+
+
+def _trust(tensor: Any) -> None:
+    """Stands for Firedrake's check, which builds a dual space for each assembly."""
 
 
 def constants_of(expr: Any) -> list[Any]:

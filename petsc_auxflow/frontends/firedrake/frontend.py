@@ -15,7 +15,7 @@ from ...forms.naming import names_of
 from ...numerics import Array
 from ...options import Settings
 from ...traits import Traits
-from ..protocol import FrontEnd, Problem, State
+from ..protocol import FrontEnd, Problem, State, Unsampled
 from ..stage import Stage
 from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
@@ -98,7 +98,7 @@ class FiredrakeFrontEnd:
             add_rigid_body_modes(self.context.matrices[1], self.lifting.u, self.lifting.fields)
             self._has_modes = True
 
-    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State | Unsampled]:
         stage = Stage.plain(snes, x)
         return FiredrakeProblem(self, stage, lambda: nullcontext(snes)).posed(stage.guess)
 

@@ -13,7 +13,7 @@ from ...numerics import Array
 from ...runtime import as_vec
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
-from ..protocol import Linearisation, Problem, State
+from ..protocol import Linearisation, Problem, State, Unsampled
 from ..stage import Stage, evaluate
 from .context import DEFAULT_KSP_RTOL
 from .vectors import load, values_of
@@ -33,11 +33,12 @@ class FiredrakeProblem(LiftedProblem):
         self.is_passive &= self.snes.getDM() == user.problem.dm
         self.can_correct &= user.has_plain_rows
 
-    def posed(self, guess: Array) -> tuple[Problem, State]:
+    def posed(self, guess: Array) -> tuple[Problem, State | Unsampled]:
         self._front.appctx.copy()  # guards its expressions, before any form needs the floors
         self._versions = self._front.user.data_versions()
         own = self.residual(guess)  # first: it runs the callbacks
-        state = replace(super().posed(guess)[1], own=own)
+        state = super().posed(guess)[1]
+        state = replace(state, own=own) if isinstance(state, State) else Unsampled(guess, own)
         if not self.is_passive and not self.has_steady_data():
             self._front.note_derived_data()
         self.traits = self._front.traits

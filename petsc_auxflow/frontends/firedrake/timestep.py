@@ -14,7 +14,7 @@ from ...numerics import HALF_DIGITS, Array
 from ...options import Settings
 from .. import attached
 from ..opaque import OpaqueFrontEnd
-from ..protocol import FrontEnd, Linearisation, Problem, State
+from ..protocol import FrontEnd, Linearisation, Problem, State, Unsampled
 from ..rate import RateProblem
 from ..stage import Stage, evaluate, off_rest
 from .analysis import analyse
@@ -58,7 +58,7 @@ class StageFrontEnd:
         assert isinstance(self._inner, FiredrakeFrontEnd)
         return StageFrontEnd(self._solver, snes, settings, self._inner.lifting.refusing(faults))
 
-    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State | Unsampled]:
         if not isinstance(self._inner, FiredrakeFrontEnd):
             return OpaqueFrontEnd("").pose(snes, x)
         stage, user = Stage.of(snes, x), self._inner.user

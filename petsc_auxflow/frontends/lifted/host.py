@@ -22,6 +22,9 @@ class Host(Protocol):
     def is_taped(self) -> bool:
         """Tell whether an adjoint tape is in use."""
 
+    def hastened(self) -> AbstractContextManager[None]:
+        """Spare the user's residual the checks that its first evaluation has passed."""
+
     @property
     def dirichlet_rows(self) -> Mask:
         """Mark the owned unknowns that have Dirichlet values."""
@@ -49,6 +52,9 @@ class Hosted(Callbacks):
         self._user, self.fixed = user, user.dirichlet_rows
         self.is_passive, self.is_taped = not user.has_callbacks, user.is_taped()
         self.fields = Fields(user.components, self.stage.guess.size, self.ranks)
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return self._user.hastened()
 
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,7 +14,7 @@ from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import event
 from ...traits import Traits
-from ..protocol import Complement, Linearisation, Problem, State
+from ..protocol import Complement, Linearisation, Problem, State, Unsampled
 from ..stage import Stage
 from .check import faults_of
 from .host import Host, Hosted
@@ -22,6 +24,16 @@ from .site import Samples
 
 _PROBED_C, _PROBED_POINTS = (1e-30, 1e-6, 1.0, 1e6, 1e30), 64
 """A law's sign is read at a few points, and at the first c at which it is neither 0 nor NaN."""
+
+
+class _Orientation(NamedTuple):
+    """What the data of one solve say of each term."""
+
+    signs: list[float]
+    """That of its viscosity, which is reversed in a form written as L - a; or 0 if it has none."""
+    extents: list[float]
+    slices: list[slice]
+    """Where its points are."""
 
 
 class LiftedProblem(Hosted, ABC):
@@ -36,7 +48,8 @@ class LiftedProblem(Hosted, ABC):
         self.traits, self.legacy = traits, lifting.legacy
         self.lifted = self.fields.rows_of(lifting.fields)
         self.can_correct = all(site.term.variational for site in lifting.sites)
-        self._terms: list[slice] = []
+        self.terms, self._guess = len(lifting.sites), stage.guess
+        self._orientation: _Orientation | None = None
 
     @abstractmethod
     def frozen_residual(self, x: Array, linearisation: Linearisation) -> Array: ...
@@ -69,54 +82,77 @@ class LiftedProblem(Hosted, ABC):
     def _assemble(self, x: Array, diagonal: float) -> None:
         """Fill those, with a value on the diagonal of the Dirichlet rows."""
 
-    def posed(self, guess: Array) -> tuple[Problem, State]:
-        """Return the problem and its guess. One sample gives that, the signs and the extents."""
-        samples = self._sample(guess, None)
-        self._orient(samples)
-        state = self._state(guess, samples)[0]
-        self._terms = state.points.law.slices
-        return self, state
+    def posed(self, guess: Array) -> tuple[Problem, State | Unsampled]:
+        """Return the problem and its guess, which is sampled now if the model needs a check."""
+        self._guess = guess
+        if self._lifting.checked_signs is not None and self.is_passive:
+            return self, Unsampled(guess)
+        return self, self.measure(guess)[0]
 
-    def _orient(self, samples: list[Samples]) -> None:
-        local = []
+    @property
+    def sign(self) -> float:
+        return next(iter(self._signs), 1.0)
+
+    @property
+    def extents(self) -> list[float]:
+        return self._oriented().extents
+
+    @property
+    def _signs(self) -> list[float]:
+        return [sign or 1.0 for sign in self._oriented().signs]
+
+    def _oriented(self) -> _Orientation:
+        return self._orientation or self._orient(self._sample(self._guess, None))
+
+    def _orient(self, samples: list[Samples]) -> _Orientation:
+        """Read the signs and the extents from the first sample of this solve."""
+        local, sites = [], self._lifting.sites
         for weights, *_, mu in samples:
-            some = slice(0, None, 1 + weights.size // _PROBED_POINTS)
-            signs = (np.nansum(np.sign(mu(np.float64(c), some))) for c in _PROBED_C)
-            local.append([weights.sum(), *(sign * (weights.size > 0) for sign in signs)])
-        totals = self.ranks.total(*local)
-        # A form may be written as L - a, with the sign of its viscosity reversed.
-        self._seen_signs = [float(np.sign(next(filter(None, row[1:]), 0))) for row in totals]
-        self._signs = [sign or 1.0 for sign in self._seen_signs]
-        self.sign = self._signs[0] if samples else 1.0
-        self.extents = [
-            site.extent(row[0]) for site, row in zip(self._lifting.sites, totals, strict=True)
-        ]
+            some = np.arange(0, weights.size, 1 + weights.size // _PROBED_POINTS)
+            c = np.repeat(_PROBED_C, some.size)
+            signs = np.broadcast_to(np.sign(mu(c, np.tile(some, len(_PROBED_C)))), c.shape)
+            local.append([weights.sum(), *np.nansum(signs.reshape(len(_PROBED_C), -1), axis=1)])
+        totals, ends = self.ranks.total(*local), [0, *accumulate(s.weights.size for s in samples)]
+        self._orientation = _Orientation(
+            [float(np.sign(next(filter(None, row[1:]), 0))) for row in totals],
+            [site.extent(row[0]) for site, row in zip(sites, totals, strict=True)],
+            [slice(*pair) for pair in pairwise(ends)],
+        )
+        if self._lifting.checked_signs != self._orientation.signs:
+            self._lifting.checked_signs = None
+        return self._orientation
 
     @property
     def is_checked(self) -> bool:
-        return self._lifting.checked_signs == self._seen_signs or not self._lifting.sites
+        return self._lifting.checked_signs is not None or not self._lifting.sites
 
     def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
         structure = self._lifting.structure
         fields = (structure.field_of(term.invariant.strains[0]) for term in structure.terms)
-        faults = faults_of(self, list(zip(fields, self._seen_signs, strict=True)), guess, f, x)
-        self._lifting.checked_signs = self._seen_signs if faults == {} else None
+        signs = self._oriented().signs
+        faults = faults_of(self, list(zip(fields, signs, strict=True)), guess, f, x)
+        self._lifting.checked_signs = signs if faults == {} else None
         return faults or {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
         self._lifting.is_busy = True
         try:
-            yield
+            with super().in_use():
+                yield
         finally:
             self._lifting.is_busy = False
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
-        return self._state(x, self._sample(x, d))
+        samples = self._sample(x, d)
+        if self._orientation is None:
+            self._orient(samples)
+        return self._state(x, samples)
 
     def forces(self, flux: Array) -> Array:
         with event("AuxFlowForces"):
-            for site, term, sign in zip(self._lifting.sites, self._terms, self._signs, strict=True):
+            slices = self._oriented().slices
+            for site, term, sign in zip(self._lifting.sites, slices, self._signs, strict=True):
                 site.load_stress(flux[:, term] if sign > 0 else -flux[:, term])
             return np.where(self.fixed, 0, self._viscous_forces())
 

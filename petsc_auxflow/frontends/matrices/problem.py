@@ -20,7 +20,7 @@ from .terms import Terms
 class MatrixProblem(Callbacks):
     """Its guess has the Dirichlet values, and its steps are zero there."""
 
-    sign = 1.0
+    sign, terms = 1.0, 1
 
     def __init__(self, terms: Terms, law: Law, product: Product) -> None:
         super().__init__(terms.stage)

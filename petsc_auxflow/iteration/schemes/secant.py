@@ -43,7 +43,7 @@ class Secant(Scheme):
         self._inherited, self._inherited_floor = flux, floor
         self.is_last_resort = False
         """Whether to go on where the law falls, though the steps then converge slowly at best."""
-        self.errors = np.full(len(flow.problem.extents), np.inf)
+        self.errors = np.full(flow.problem.terms, np.inf)
         self._overshot: Start | None = None
         self._goal = self._last_fnorm = 0.0
 
@@ -111,10 +111,10 @@ class Secant(Scheme):
         return self.flow.solve(linearisation, mu, iterate.f, rtol), c
 
     def _resume(self, guess: Iterate) -> Iterate:
-        """Take a step with the last solve's factorisation, if that lowers the residual."""
+        """With plugs, correct with the last solve's factorisation, if that lowers the residual."""
         flow = self.flow
-        import os
-        if os.environ.get("NORES") or guess.points.floor is None or self._correctors.are_off or not (flow.problem.is_passive and flow.linear.is_exact and flow.linear.can_resume(True)):
+        is_held = flow.problem.is_passive and flow.linear.is_exact and flow.linear.can_resume()
+        if guess.floor is None or self._correctors.are_off or not is_held:
             return guess
         result = self._with_last_matrix(guess)
         return result if result and result.fnorm < guess.fnorm else guess
@@ -141,6 +141,8 @@ class Secant(Scheme):
             return scale_load_part(flow, start)
         origin = with_boundary_values(flow, guess) if c0 else cold_origin(flow, guess)
         if origin is None:
+            if self._inherited and flow.ranks.any(self._inherited.norm.size != guess.q.size):
+                self._inherited = self._inherited_floor = None
             if self.floors.accepts(guess, self._inherited_floor):
                 return None
             origin = levelled(flow, with_boundary_values(flow, guess))
