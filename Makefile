@@ -3,7 +3,7 @@
 export FIREDRAKE
 WITH := scripts/with-stack --modules
 
-.PHONY: demo test test-dolfinx lint paper paper-quick speed speed-dolfinx robustness robustness-dolfinx shell
+.PHONY: demo test test-dolfinx lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
@@ -25,6 +25,10 @@ paper-quick:
 
 speed:
 	@$(WITH) matplotlib python3 -m benchmarks.speed $(ARGS)
+
+# Time loops in icepack and G-ADOPT, which you install yourself: see docs/performance.md.
+speed-hosts:
+	@$(WITH) "" python3 -m benchmarks.speed.hosts $(ARGS)
 
 speed-dolfinx:
 	@scripts/with-dolfinx python3 -m benchmarks.fenicsx $(ARGS)

@@ -1,6 +1,7 @@
 """Single measurements. Each runs in a process of its own, started by `launch`."""
 
 import gc
+import importlib
 import json
 import math
 import os
@@ -213,11 +214,13 @@ def growth(path: str, solves: int) -> Record:
     return {"early": found[0] / 1024, "late": found[1] / 1024}
 
 
-def warm_loop(**arguments: Any) -> Record:
-    """Time the convection loop."""
-    from .loops import loop
+def time_loop(model: str, size: list[Any], steps: int, rebuilt: bool = False) -> Record:
+    """Time a loop, which is named by its module and class."""
+    module, name = model.split(".")
+    kind = getattr(importlib.import_module(f".{module}", __package__), name)
+    from .timeloop import race
 
-    return loop(**arguments)
+    return race(kind(*size), steps, rebuilt)
 
 
 def load_cycle(**arguments: Any) -> Record:

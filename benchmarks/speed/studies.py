@@ -27,18 +27,37 @@ def costs(results: Results) -> str:
     return table(["from zero", "matrices", "back-solves", "time", "in linear solves"], rows)
 
 
+LOOP_COLUMNS = ["unknowns", "AuxFlow", "Newton", "Newton, best lag", "ratios", "answers differ by"]
+
+
+def loop_cells(run: Record) -> list[str]:
+    """Compare AuxFlow with the fastest of Newton's line searches, and of its lags."""
+    methods = run["methods"]
+    ours, cells, ratios = methods["AuxFlow"], [], []
+    for kind in ("Newton", "lag"):
+        peers = {name: peer for name, peer in methods.items() if name.startswith(kind)}
+        name = min(peers, key=lambda name: methods[name]["seconds"], default=None)
+        label = name and name.removeprefix("Newton, ")
+        cells.append(
+            f"{peers[name]['seconds']:.2f} s ({counts(peers[name])}; {label})" if name else "fails"
+        )
+        ratios.append(f"{ours['seconds'] / peers[name]['seconds']:.2f}" if name else "–")
+    own = f"{ours['seconds']:.2f} s ({counts(ours)})"
+    return [f"{run['unknowns']:,}", own, *cells, ", ".join(ratios), f"{run['difference']:.0e}"]
+
+
 def loops(results: Results) -> str:
-    """The convection loop, with a kept solver and with a new form at each step."""
-    rows = []
-    for label, rebuilt in (("kept solver", False), ("rebuilt form", True)):
-        runs = obtain(results, "warm_loop", n=24, steps=60, rebuilt=rebuilt)
-        ours = runs.pop("AuxFlow")
-        lagged = runs.pop("Newton, lagged")
-        plain = min(runs.values(), key=lambda run: run["seconds"])
-        cells = (f"{run['seconds']:.1f} s ({counts(run)})" for run in (ours, plain, lagged))
-        ratios = (f"{ours['seconds'] / run['seconds']:.2f}" for run in (plain, lagged))
-        rows.append([label, *cells, ", ".join(ratios)])
-    return table(["60 steps", "AuxFlow", "Newton", "Newton, lagged", "ratios"], rows)
+    """Time loops in plain Firedrake."""
+    cases: dict[str, Record] = {
+        "convection, 60 steps": {"model": "loops.Convection", "size": [24], "steps": 60},
+        "ice stream, 8 steps": {"model": "loops.Stream", "size": [16], "steps": 8},
+        "pulsing mud, 80 steps": {"model": "loops.Mud", "size": [24], "steps": 80},
+    }
+    cases["convection, form rebuilt"] = cases["convection, 60 steps"] | {"rebuilt": True}
+    rows = [
+        [name, *loop_cells(obtain(results, "time_loop", **case))] for name, case in cases.items()
+    ]
+    return table(["loop", *LOOP_COLUMNS], rows)
 
 
 def unlifted(results: Results) -> str:

@@ -17,8 +17,8 @@ _LAGS, _LASTING_LAGS = (2, 4), (3, 10, 30)
 """The steps that a Jacobian is kept for: within a solve, and from one solve to the next."""
 _WARM_UP = 2
 """The first steps compile kernels, and are not timed."""
-_BEHIND = 1.5
-"""A lagged method leaves the race once it has taken this many times as long as the best of them."""
+_TRIAL, _BEHIND = 5, 1.5
+"""After so many steps, a lag leaves the race if it has taken this many times as long as another."""
 
 
 class Loop(Protocol):
@@ -76,7 +76,7 @@ def race(model: Loop, steps: int, rebuilt: bool = False) -> dict[str, Any]:
         difference = max(difference, gap)
         lagged = {name: run["seconds"] for name, run in totals.items() if name.startswith("lag")}
         for name, seconds in lagged.items():
-            if step >= steps // 3 and seconds > _BEHIND * min(lagged.values()):
+            if step >= _TRIAL and seconds > _BEHIND * min(lagged.values()):
                 del totals[name]
     unknowns = model.unknown.function_space().dim()
     return {"methods": totals, "difference": difference, "unknowns": unknowns}

@@ -22,7 +22,10 @@ class Convection:
         creep = fd.exp(-fd.ln(fd.Constant(1e5)) * self._T)
         plastic = 1e-3 + 1 / fd.sqrt(fd.inner(strain, strain) + 1e-10)
         mu = 2 * creep * plastic / (creep + plastic)
-        self._model, step = gadopt.BoussinesqApproximation(fd.Constant(100), mu=mu), fd.Constant(1e-6)
+        self._model, step = (
+            gadopt.BoussinesqApproximation(fd.Constant(100), mu=mu),
+            fd.Constant(1e-6),
+        )
         self._steps = gadopt.TimestepAdaptor(
             step, u, space[0].collapse(), maximum_timestep=0.1, increase_tolerance=1.5
         )

@@ -43,7 +43,9 @@ class _Glacier:
             self.fields["surface"] = icepack.compute_surface(thickness=thickness, bed=self.bed)
 
     def solver(self, options: Options) -> Solve:
-        flow = icepack.solvers.FlowSolver(self.model, **_WALLS, diagnostic_solver_parameters=options)
+        flow = icepack.solvers.FlowSolver(
+            self.model, **_WALLS, diagnostic_solver_parameters=options
+        )
 
         def solve() -> Any:
             self.unknown.assign(flow.diagnostic_solve(velocity=self.unknown, **self.fields))
@@ -107,5 +109,8 @@ class Mismip(_Glacier):
         ridge = -150 - 728.8 * along + 343.91 * along**2 - 50.57 * along**3
         trough = sum(500 / (1 + fd.exp((2.4e4 + side * across) / 2e3)) for side in (1, -1))
         self.model, self.step = icepack.models.IceStream(friction=_schoof_friction), 5.0
-        self.bed, self.accumulation = self.field(fd.max_value(ridge + trough, -720)), self.field(0.3)
+        self.bed, self.accumulation = (
+            self.field(fd.max_value(ridge + trough, -720)),
+            self.field(0.3),
+        )
         self.begin(100, 90 * self.x[0] / 6.4e5, fluidity=20, friction=1e-2)

@@ -14,7 +14,7 @@ from ..numerics import Array
 
 _ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
-LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
+_LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
 """Looser solves cost more steps than they save iterations. A pressure's error hardly shows."""
 FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
@@ -67,7 +67,7 @@ def tolerance(rate: float, progress: float, needed: float, constrained: bool) ->
     A solver that takes `rate` iterations for a decade has a condition number of about rate², by
     which its error can exceed its residual. No step aims far below the share that is `needed`.
     """
-    weak = min(LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
+    weak = min(_LOOSEST, _ERROR_SHARE / max(rate, 1) ** 2)
     loosest = min(weak, _LOOSEST_CONSTRAINED) if constrained else weak
     return min(loosest, max(weak * progress**0.5, needed / 4))
 
@@ -95,8 +95,8 @@ def worth_of_factor(pc: PETSc.PC) -> float:
 
 
 def still_pays(price: float, costs: tuple[int, ...]) -> bool:
-    """Keep a matrix while a solve with it costs less than the mean since it was made."""
-    return bool(costs) and costs[-1] <= (price + sum(costs)) / len(costs)
+    """Keep a matrix while the next solve, by the trend, costs less than the mean with it so far."""
+    return bool(costs) and 2 * costs[-1] - costs[-2:][0] <= (price + sum(costs)) / len(costs)
 
 
 def prepare_preconditioner(

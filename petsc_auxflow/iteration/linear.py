@@ -119,10 +119,10 @@ class LinearSolver:
                     break
                 factors.forget(ksp)
             self._check(step.norm, linearisation, complement.matrix)
-            self._rate = effort.rate_of(ksp)
+            rate = effort.rate_of(ksp)
             unsolved = self._correction(complement, rhs, solution).unsolved
             stiffness = self._other_stiffness(complement, step)
-        self._hold(linearisation, complement, basis)
+        self._hold(linearisation, complement, basis, rate)
         return replace(step, unsolved=unsolved, stiffness=stiffness)
 
     def back_solve(self, residual: Array, rtol: float = _ROUGH) -> Correction:
@@ -161,14 +161,17 @@ class LinearSolver:
     def adopt(self, jacobian: Complement) -> None:
         """Count a solve that PETSc's Newton has made, and hold the user's matrix."""
         self._count()
-        self._rate, self._earlier = effort.rate_of(self._ksp), self.tally.back_solves
-        self._hold(None, jacobian, np.empty(0))
+        self._earlier = self.tally.back_solves
+        self._hold(None, jacobian, np.empty(0), effort.rate_of(self._ksp))
 
-    def _hold(self, given: Linearisation | None, complement: Complement, basis: Array) -> None:
+    def _hold(
+        self, given: Linearisation | None, complement: Complement, basis: Array, rate: float
+    ) -> None:
         values = self._problem.ranks.total(given.at.g.size)[0] if given else 0
-        prices = effort.prices(self._ksp, self.is_direct and self._ksp.getConvergedReason() > 0, values)
+        is_factorised = self.is_direct and self._ksp.getConvergedReason() > 0
+        prices = effort.prices(self._ksp, is_factorised, values)
         version = complement.matrix.stateGet()
-        self.held = Held(self._ksp, given, complement, version, basis, self._rate, *prices)
+        self.held = Held(self._ksp, given, complement, version, basis, rate, *prices)
 
     def times(self, v: Array) -> Array:
         """Multiply by the matrix that is held."""
@@ -249,7 +252,10 @@ class LinearSolver:
         """Lend the matrix that is held. Only what reads the forms needs more of the front end."""
         assert self.held is not None
         kinds = [self.held.complement.matrix, *factors.nested(self._ksp.getPC())]
-        if not {"python", "mg"} & {each.getType() for each in kinds} or self.held.linearisation is None:
+        if (
+            not {"python", "mg"} & {each.getType() for each in kinds}
+            or self.held.linearisation is None
+        ):
             yield self.held.complement
         else:
             with self._problem.complement(self.held.linearisation, assemble=False) as complement:

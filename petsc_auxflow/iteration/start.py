@@ -17,6 +17,8 @@ from .state import NO_STEP, Flux, Iterate, Step, Strain
 
 _MISLEADING = 1e4
 """A guess whose stress is wrong by this factor costs more steps than a cold start does."""
+_SOLVED = HALF_DIGITS**0.5
+"""A balance that holds within this share is no chance: it is that of a solution."""
 _SEARCH_TOLERANCE = 0.01
 """The first step's length is the solution's scale, so its search is a close one."""
 _OVERSHOOT = 1e3
@@ -52,8 +54,7 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     )
     if not shaped or not strained:
         return with_boundary_values(flow, guess)
-    # A guess where the law is negative is kept only if it is as good as a solution.
-    most_imbalance = HALF_DIGITS**0.5 * abs(power) if beyond_pole else power / 2
+    most_imbalance = _SOLVED * abs(power) if beyond_pole else power / 2
     if abs(imbalance) <= most_imbalance < np.inf and np.isfinite(guess.fnorm):
         return None
     if beyond_pole or not np.isfinite(guess.fnorm):
@@ -144,7 +145,7 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
     )
     if HALF_DIGITS * abs(work) > stored + abs(step.stiffness):  # only a zero pivot parts them so
         unsolved = flow.back_solve(step.residual).unsolved
-        if flow.ranks.norm(unsolved) <= HALF_DIGITS**0.5 * flow.ranks.norm(step.residual):
+        if flow.ranks.norm(unsolved) <= _SOLVED * flow.ranks.norm(step.residual):
             # A pressure carries all of the load, and the motion is round-off.
             return flow.advance(step, step.linearisation.c)
         raise Diverged(

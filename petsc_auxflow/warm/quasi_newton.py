@@ -82,7 +82,9 @@ class QuasiNewton:
         at = _Point(iterate.x, iterate.f, iterate.fnorm)
         return iterate.fnorm <= goal or self._has_stalled(at, [*iterate.responses], goal)
 
-    def _steps(self, at: _Point, goal: float, most: float = np.inf) -> tuple[_Point, list[Response]]:
+    def _steps(
+        self, at: _Point, goal: float, most: float = np.inf
+    ) -> tuple[_Point, list[Response]]:
         """Step for as long as that is cheaper than a new matrix."""
         linear, ranks, sizes = self._flow.linear, self._flow.ranks, self._problem.fields.sizes
         pairs, responses, shares = Pairs(), list[Response](), list[float]()
