@@ -199,7 +199,7 @@ class Newton:
         except Diverged as failure:
             self._failures.append(failure.detached())
             return int(Reason.DIVERGED_INNER)
-        # Callbacks may keep state from the last residual. After another method, the SNES sees to it.
+        # Callbacks may keep the last state. Other methods leave that to `finish`.
         is_ours = not converged or iterate.method == "Newton"
         if is_ours and snes.getFunctionEvaluations() != evaluations:
             snes.computeFunction(x, inner.getFunction()[0])

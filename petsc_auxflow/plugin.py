@@ -22,6 +22,7 @@ from .iteration.state import Iterate
 from .numerics import Array
 from .options import Settings, read_settings, view_lines
 from .runtime import check_petsc, explained, print_lines, report
+from .warm.guess import first_iterate
 
 
 @dataclasses.dataclass
@@ -136,7 +137,7 @@ class Plugin:
             problem, state = front_end.pose(snes, x)
             flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
             with problem.in_use():
-                guess = flow.first_iterate(state)
+                guess = first_iterate(flow, state)
                 try:
                     faults = faults_at(flow, guess)
                 except BaseException:

@@ -97,10 +97,12 @@ class Relay:
     def _goes_on(self) -> bool:
         """Tell whether a form with nothing to lift may start from its past.
 
-        A test or a lag of the user's says that they want Newton's own steps.
+        A test, a lag or a tape of the user's says that they count on Newton's own steps.
         """
         run, flow = self._run, self._flow
-        is_free = not (run.verdict.has_own_test or flow.linear.is_lagged)
+        is_free = not (
+            run.verdict.has_own_test or flow.linear.lags.are_set or flow.problem.is_taped
+        )
         is_posed = self._past.x is not None and np.isfinite(run.guess.fnorm)
         is_allowed = allows_quasi_newton(flow, run.settings) and self._problem.has_jacobian()
         return bool(is_free and is_posed and is_allowed)
@@ -140,8 +142,11 @@ class Relay:
         run, quasi = self._run, QuasiNewton(self._flow, self._past)
         goal = self._flow.linear.goal(run.guess.fnorm)
         use_forms(self._problem.ksp, None)
-        if (near := quasi.resume(run.guess, goal)) and run.record(near):
-            return
+        if near := quasi.resume(run.guess, goal):
+            if not quasi.has_ended(near, goal):
+                run.move_to(near)
+            elif run.record(near):
+                return
         onwards = partial(quasi.onwards, goal=goal)
         newton = Newton(run, self._most_steps, False, False, None, onwards)
         newton.solve(self._problem.stage.unknown(run.last.x))

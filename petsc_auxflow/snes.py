@@ -9,7 +9,6 @@ from .errors import Diverged
 from .iteration.causes import explained
 from .iteration.flow import Flow
 from .iteration.schemes import papers_scheme
-from .iteration.state import Deferred
 from .iteration.verdict import Reason
 from .native import SNES_MAX_IT
 from .options import Settings
@@ -17,7 +16,9 @@ from .plugin import Plugin
 from .relay import Relay
 from .run import Run
 from .runtime import entered
+from .warm.guess import Deferred
 from .warm.past import Past
+from .warm.reuse import Reuse
 
 _DEFAULT_MAX_IT = 400
 """A limit of steps that leaves PETSc's 50 to each method in turn."""
@@ -87,7 +88,7 @@ class AuxFlow(Plugin):
                         pass
                 else:
                     relay.solve()
-            memory.held = flow.linear.bequest()
+            memory.held = Reuse(flow).left_over()
             past.record(run)
         except Diverged as failure:
             failure = explained(flow, failure, run.last) if scheme else failure

@@ -49,7 +49,7 @@ def auxflow(*words, **arguments):
 
 def patched_auxflow(code, *words, **arguments):
     """Run the command after some code that brings about a fault. PETSc must not see the words."""
-    hide, show = "words = sys.argv[1:]; del sys.argv[1:]", "sys.argv += words"
+    hide, show = "words = sys.argv[1:]; sys.argv[:] = ['auxflow']", "sys.argv += words"
     program = f"import sys; {hide}; import firedrake; {code}; {show}; import petsc_auxflow.__main__"
     return python("-c", program, *words, **arguments)
 

@@ -182,4 +182,4 @@ def test_full_disk_is_named_before_the_solve(tmp_path):
     words = "-case", "square", "-snes_monitor", "-output", tmp_path
     result = patched_auxflow(limit, *words, status=2)
     assert "Cannot write" in result.stderr.splitlines()[-1]
-    assert "SNES Function norm" not in result.stdout
+    assert not result.stdout

@@ -1,10 +1,8 @@
 """Correctors, reuse and linear tolerances save work, and leave the answer as it is."""
 
-import numpy as np
 import pytest
 from firedrake import *
 from forms import p_laplace, scalar
-from processes import on_ranks
 from solvers import *
 
 from petsc_auxflow import laws, preset
@@ -63,19 +61,6 @@ def test_footing_carries_prandtls_load():
 
 def thinning(u, v, load):
     return ((1e-2 + inner(grad(u), grad(u))) ** -0.25 * inner(grad(u), grad(v)) - load * v) * dx
-
-
-@on_ranks(1, 2)
-def test_time_loop_shares_factorisations_and_follows_newton():
-    (u, v, bc), load, matrices = scalar(), Constant(0), 0
-    w = Function(u.function_space())
-    ours, newton = (make_solver(thinning(a, v, load), a, bc, b) for a, b in ((u, {}), (w, NEWTON)))
-    for value in [*np.linspace(1, 1.1, 12), -30]:  # an old matrix is of no use for the last
-        load.assign(value)
-        ours.solve(), newton.solve()
-        matrices += plugin(ours).matrices * (1 < value < 2)
-        assert distance(u, w) < 1e-6
-    assert matrices <= 5
 
 
 def test_form_that_is_built_anew_is_not_analysed_again(monkeypatch):

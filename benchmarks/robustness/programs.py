@@ -119,7 +119,7 @@ def pose(program: Program, plain: bool = False) -> None:
     if hasattr(form, "tensor"):
         skew = 2 * program.numbers["extra"]
         fem.assign(form.tensor, np.array([[1, skew], [-skew, 1]]))
-    walls, bumps = _shapes(program)
+    walls, bumps = shapes(program)
     if form.extra == "TS":
         write(form, [walls[0] + bumps[0] / 4])
         fem.arrays(form.old)[0][:] = fem.arrays(form.z)[0]
@@ -160,7 +160,7 @@ def read(form: Form) -> list[Any]:
 
 def exact(program: Program) -> list[Any]:
     """Return the manufactured solution. Under a bare law, it has a plug."""
-    wall, bump = _shapes(program)
+    wall, bump = shapes(program)
     top = 0.7 if program.law == "bare" else np.inf
     fields = [
         np.minimum(w + b / 2, top / 2 + w * (top > 1)) for w, b in zip(wall, bump, strict=True)
@@ -176,7 +176,7 @@ def _depth(kind: tuple[str, str, str]) -> Any:
     return fem.arrays(fem.interpolated(form.spaces[1], 1 - form.x[1]))[0]
 
 
-def _shapes(program: Program) -> tuple[list[Any], list[Any]]:
+def shapes(program: Program) -> tuple[list[Any], list[Any]]:
     """Return fields that have the boundary values, and fields that vanish on the boundary."""
     walls, bumps = _unit_shapes(program.kind)
     return [program.numbers["wall"] * wall / 3 for wall in walls], bumps
@@ -199,7 +199,7 @@ def _unit_shapes(kind: tuple[str, str, str]) -> tuple[list[Any], list[Any]]:
 
 def set_guess(program: Program, solve_linear: Any) -> None:
     """Set the unknown to the program's guess."""
-    form, (wall, bump) = program.form, _shapes(program)
+    form, (wall, bump) = program.form, shapes(program)
     rng = np.random.default_rng(0)
     write(form, [0 * part for part in wall])
     if program.guess == "zero" and program.kind[2] in ("none", "mass", "advection", "Hall"):

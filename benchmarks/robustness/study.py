@@ -65,7 +65,7 @@ def report(trials: list[Trial]) -> dict[str, str]:
         f"Programs that a peer solves and AuxFlow does not: {sum(t.is_lost for t in trials)}. "
         f"Of the {by_newton} that Newton solves, AuxFlow takes more than {MORE_STEPS} steps more "
         f"on {sum(t.is_slower for t in trials)}. "
-        f"Answers that a restart, a gradient in the load or another linear solver changes: "
+        f"Answers that a restart, a time loop, a gradient in the load or another solver changes: "
         f"{sum(bool(t.changed_by) for t in trials)}."
     )
     groups: dict[str, list[Trial]] = {}

@@ -10,7 +10,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from .library import fem
-from .programs import KRYLOV, Program, exact, form_for, newtonian, pose, read, set_guess, write
+from .programs import (
+    KRYLOV,
+    Program,
+    exact,
+    form_for,
+    newtonian,
+    pose,
+    read,
+    set_guess,
+    shapes,
+    write,
+)
 
 RIGHT = 1e-4
 """The largest error of any field, as a share of its range: the root of the default tolerance."""
@@ -27,6 +38,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "tight": _PEER | {"snes_linesearch_type": "bt", "snes_rtol": 0, "snes_stol": 1e-11},
     "one more": _PEER | {"snes_type": "ksponly"},
 }
+_PATH = (0.004, 0.009, 0.015, 0.02, 0.023, 0.0231, 0.01)
+"""The heights of a bump on the answer: a smooth rise, a pause, and a turn."""
 SOLVERS = ("AuxFlow", "Newton", "Picard, then Newton")
 _ONE_SOLUTION = ("none", "mass", "layers", "penalty", "iterative", "two rules", "Hill", "gravity")
 """With a monotone law, these have a convex energy."""
@@ -58,10 +71,15 @@ def solver_for(kind: tuple[str, str, str], name: str, linear: str = "MUMPS") -> 
     return fem.Solver(form, form.picard if lagged else form.newton, options)
 
 
-def _run(program: Program, name: str) -> tuple[bool, int]:
+def _solver(program: Program, name: str) -> Any:
     make = solver_for.__wrapped__ if name == "AuxFlow" else solver_for  # which keeps what it learns
     solver = make(program.kind, name, program.linear if name in SOLVERS else "MUMPS")
     solver.snes.getKSP().getPC().reset()  # MUMPS would keep the pivoting of other units
+    return solver
+
+
+def _run(program: Program, name: str, solver: Any = None) -> tuple[bool, int]:
+    solver = solver or _solver(program, name)
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             solver.solve()
@@ -102,6 +120,8 @@ def broken_invariances(program: Program) -> list[str]:
     found, broken = read(program.form), []
     if not (_run(program, "AuxFlow")[0] and _distance(read(program.form), found) <= RIGHT):
         broken.append("a restart from the answer")
+    if program.law not in ("peaked", "pole") and not _follows_a_loop(program, found):
+        broken.append("a time loop")
     if program.law in ("peaked", "pole") or program.kind[2] not in _ONE_SOLUTION:
         return broken
     if program.kind[0] == "Stokes":
@@ -116,6 +136,26 @@ def broken_invariances(program: Program) -> list[str]:
         if _solve(other, "AuxFlow")[0] and not _distance(read(other.form), found) <= RIGHT:
             broken.append("another linear solver")
     return broken
+
+
+def _follows_a_loop(program: Program, start: list[Any]) -> bool:
+    """Keep one solver, and give it the loads whose solutions lie on a path from an answer."""
+    form, solver = program.form, _solver(program, "AuxFlow")
+    if form.extra == "TS":  # whose solver takes one step only
+        return True
+    loads, reached = [part.copy() for part in fem.arrays(form.load)], start
+    for share in _PATH:
+        target = [start[0] + share * np.ptp(start[0]) * shapes(program)[1][0], *start[1:]]
+        write(form, target)
+        for part, load in zip(fem.arrays(form.load), loads, strict=True):
+            part[:] = load
+        for part, rows in zip(fem.arrays(form.load), fem.residual(form), strict=True):
+            part += rows
+        write(form, reached)
+        converged, reached = _run(program, "AuxFlow", solver)[0], read(form)
+        if not (converged and _distance(reached[:1], target[:1]) <= RIGHT):
+            return False
+    return True
 
 
 def _error(program: Program) -> float:

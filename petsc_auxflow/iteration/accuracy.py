@@ -152,8 +152,8 @@ class Accuracy:
         f, motion, tolerance = f * lifted, (iterate.x - self._rest) * lifted, np.sqrt(share)
         moving = self._fields.holding(lifted)
         is_resolved = all((self._round_off <= _NEGLIGIBLE * self._ranges)[moving])
-        own_flux = iterate.flux if iterate.responses else None  # which is mu Du
-        density = own_flux.power if own_flux else limit_of_mu(iterate) * iterate.q
+        flux = iterate.flux if iterate.responses else None  # which is mu Du
+        density = flux.power if flux else limit_of_mu(iterate) * iterate.q
         power = abs(iterate.points.integral(density)[0]) * is_resolved
         if power and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True

@@ -35,8 +35,8 @@ class Correctors:
     def __init__(self, flow: Flow, count: int | None, goal: float) -> None:
         """`goal` is the residual at which the solve will end."""
         self._flow, self._count, self._goal = flow, count, goal
-        self.are_rationed = False
-        """Whether cheaper steps can follow, so that correctors get only what a matrix costs."""
+        self.most = np.inf
+        """A limit on their number after a matrix, where cheaper steps can follow."""
         self.are_off = count == 0 or not flow.problem.can_correct
 
     def advance(self, step: Step, c: Array, longest: float) -> Iterate | None:
@@ -97,12 +97,10 @@ class Correctors:
             return number >= self._count
         linear, goal = self._flow.linear, self._goal / 2
         self.are_off = not (linear.is_exact or contraction <= _FAST)
-        if not (linear.is_exact and fnorm > goal):
+        if not (linear.is_exact and fnorm > goal and number + 1 <= self.most):
             return True
         assert linear.held is not None
         worth = linear.held.worth
-        if self.are_rationed and number + 1 > worth / (1 + linear.held.pointwise):
-            return True
         if not contraction <= _SLOW ** min(1, _CHEAP / worth):
             return number >= _FEWEST
         left = 2 * worth - number

@@ -18,12 +18,10 @@ _LOOSEST, _LOOSEST_CONSTRAINED = 0.02, 1e-3
 """Looser solves cost more steps than they save iterations. A pressure's error hardly shows."""
 FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
-_ASSEMBLY = 3
+ASSEMBLY = 3
 """The correctors that take as long as the assembly and the pointwise work of a step."""
-_FILL = 60
+FILL = 60
 """A factorisation costs one corrector for each so many entries in a row of its factor."""
-_POINTWISE = 14
-"""A corrector's work on one value at a point takes as long as a back-solve's on so many."""
 _DRIFT = 0.5
 """The change of log m, in the 4-norm, up to which old coarse levels cost no iterations."""
 
@@ -43,15 +41,8 @@ class Held(NamedTuple):
     """The iterations that a decade took."""
     worth: float
     """The number of correctors that cost as much as a new factorisation."""
-    pointwise: float
-    """The back-solves that cost as much as a corrector's work at the points."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
-
-    @property
-    def price(self) -> float:
-        """The number of quasi-Newton steps that cost as much as a new matrix."""
-        return self.worth + _ASSEMBLY + self.pointwise
 
 
 def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:
@@ -77,26 +68,12 @@ def rate_of(ksp: PETSc.KSP) -> float:
     return float(ksp.getIterationNumber() / max(-np.log10(ksp.getTolerances()[0]), 1))
 
 
-def prices(ksp: PETSc.KSP, is_direct: bool, values: float) -> tuple[float, float]:
-    """Return `worth` and `pointwise` for a matrix whose points hold so many strain values."""
-    if not is_direct:
-        return 0.0, 0.0
-    worth = worth_of_factor(ksp.getPC())
-    entries = (worth - _ASSEMBLY) * _FILL * ksp.getOperators()[0].getSize()[0]
-    return worth, _POINTWISE * values / max(entries, 1)
-
-
 def worth_of_factor(pc: PETSc.PC) -> float:
     """Return the number of correctors that cost as much as a new matrix and its factorisation."""
     if pc.getFactorSolverType() not in ("mumps", "petsc"):  # others may not count their entries
-        return _ASSEMBLY + 1
+        return ASSEMBLY + 1
     factor = pc.getFactorMatrix()
-    return float(_ASSEMBLY + factor.getInfo()["nz_used"] / factor.getSize()[0] / _FILL)
-
-
-def still_pays(price: float, costs: tuple[int, ...]) -> bool:
-    """Keep a matrix while the next solve, by the trend, costs less than the mean with it so far."""
-    return bool(costs) and 2 * costs[-1] - costs[-2:][0] <= (price + sum(costs)) / len(costs)
+    return float(ASSEMBLY + factor.getInfo()["nz_used"] / factor.getSize()[0] / FILL)
 
 
 def prepare_preconditioner(

@@ -15,9 +15,9 @@ from .flow import Flow, limit_of_mu
 from .scales import YIELDING, viscous_rate
 from .state import Iterate
 
-_SHARE = HALF_DIGITS
+SHARE = HALF_DIGITS
 """δ over the mean strain rate. It leaves half of the digits to the answer, and half to S."""
-_PLASTIC = 0.15
+PLASTIC = 0.15
 """With an index t T'/T below this, a strain of ε still has a stress of 1 % of the typical one."""
 _ABOVE_NOISE = 1e3
 """δ over the round-off of the strain, which a large offset raises, so that the law is smooth."""
@@ -31,9 +31,8 @@ _STALE = 10
 class Floors:
     """Keeps the floors of one sequence of iterates in step with their strain rates."""
 
-    def __init__(self, flow: Flow, *, waits: bool = False) -> None:
-        """One that `waits` sets no floor until it sees a plug."""
-        self._flow, self._waits = flow, waits
+    def __init__(self, flow: Flow) -> None:
+        self._flow = flow
         self._fastest: Array | float = 0.0
         self.had_stopped = False
         """Whether the guess was the creep that an earlier solve had left."""
@@ -47,14 +46,14 @@ class Floors:
         """
         rate = guess.points.means(np.sqrt(guess.q))
         if inherited is not None:
-            assumed = inherited**0.5 / _SHARE
+            assumed = inherited**0.5 / SHARE
             self._fastest = np.where(creeping := assumed > _STALE * rate, assumed / _STOPPED, 0)
             self.had_stopped = bool(creeping.all())
             return True
         if not (stops := _yields(guess.points)).any():
             return True
         free = _free_rate(guess)
-        return not all(stops & (free < np.inf) & (rate < _STALE * _SHARE * _STOPPED * free))
+        return not all(stops & (free < np.inf) & (rate < _STALE * SHARE * _STOPPED * free))
 
     def refreshed(self, iterate: Iterate) -> Iterate:
         """Return an iterate with the floor that suits it, and with no motion that is nothing."""
@@ -75,13 +74,11 @@ class Floors:
             self._fastest = np.max(self._fastest * problem.extents) / np.array(problem.extents)
         if not rate.any() or (points.floor is None and _is_near(rate, self._needless_at)):
             return iterate
-        if self._waits and points.floor is None and not has_plug(iterate, _SHARE * rate):
-            return iterate
         if np.any(rate < _STOPPED * self._fastest) and (stops := _yields(points)).any():
             least = _STOPPED * np.minimum(self._fastest, _free_rate(iterate))
             rate = np.maximum(rate, stops * least)
         if points.floor is not None and _is_near(
-            _SHARE * rate * (points.floor > 0), points.floor**0.5
+            SHARE * rate * (points.floor > 0), points.floor**0.5
         ):
             return iterate
         new = self.under(iterate, rate)
@@ -93,22 +90,12 @@ class Floors:
 
     def under(self, at: State, rate: Array) -> Array | None:
         """Return δ² for each term at these mean strain rates, or None if no law needs it."""
-        floor = np.maximum((_SHARE * rate) ** 2, TINY)
-        if not (plastic := _is_flat(at.points, floor, _PLASTIC) & (rate > 0)).any():
+        floor = np.maximum((SHARE * rate) ** 2, TINY)
+        if not (plastic := _is_flat(at.points, floor, PLASTIC) & (rate > 0)).any():
             return None
         rough = np.random.default_rng(0).uniform(-EPS, EPS, at.x.size) * at.x
         noise = at.points.means((self._flow.problem.measure(at.x, rough)[1] ** 2).sum(0))
         return np.where(plastic, np.maximum(floor, _ABOVE_NOISE**2 * noise), 0)
-
-
-def has_plug(at: State, delta: Array) -> bool:
-    """Tell whether some point is plastic, and strained so little that each term's δ matters."""
-    points, found = at.points, False
-    for term, part, law in points.bare_law.pieces():
-        if (slow := np.flatnonzero(at.q[part] <= (_ABOVE_NOISE * delta[term]) ** 2)).size:
-            mu, growth = law.mu_and_growth(at.q[part][slow] + max(delta[term] ** 2, TINY), slow)
-            found |= bool(np.any(abs(mu + 2 * growth) < _PLASTIC * mu))
-    return points.ranks.any(found)
 
 
 def least_speed(problem: Problem, at: State) -> float:

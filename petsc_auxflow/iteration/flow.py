@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import Diverged
-from ..frontends.protocol import Linearisation, Problem, State, Unsampled
+from ..frontends.protocol import Linearisation, Problem, State
 from ..frontends.stage import noise
 from ..numerics import HALF_DIGITS, SLOWEST, Array, inner
 from ..runtime import event
 from .linear import LinearSolver
-from .state import Deferred, Iterate, Step
+from .state import Iterate, Step
 
 _NUDGE = 1e-6
 """A change of x by this share is far above its round-off, and leaves it nearly as it is."""
@@ -25,14 +25,8 @@ class Flow:
         self._defect: Array | float = 0.0
         """What the user's residual was last seen to have beyond that of the lifted forms."""
 
-    def first_iterate(self, guess: State | Unsampled) -> Iterate:
+    def first_iterate(self, guess: State) -> Iterate:
         """Return the guess as an iterate, whose residual may not be finite."""
-        if isinstance(guess, Unsampled):
-            problem, x = self.problem, guess.x
-            f = problem.residual(x) if guess.own is None else guess.own
-            if np.isfinite(fnorm := self.ranks.norm(f)) and self.ranks.any(x):
-                return Deferred.at(x, f, fnorm, lambda: problem.measure(x)[0])
-            guess = replace(problem.measure(x)[0], own=f)
         x, points, g, q = guess.x, guess.points, guess.g, guess.q
         f, fnorm, modelled = self._residual(guess, guess.own)
         at_rest = self.problem.traits.linear and not self.ranks.any(

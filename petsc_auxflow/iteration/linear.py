@@ -87,7 +87,7 @@ class LinearSolver:
         self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
         intact = held and held.ksp == ksp and held.complement.matrix.stateGet() == held.version
         self.held = held if intact and native.has_operators(ksp.getPC()) else None
-        self._lags, self._earlier = effort.Lags(snes, ksp), 0
+        self.lags, self.earlier = effort.Lags(snes, ksp), 0
         """The back-solves of this solve with other matrices than the one that is held."""
 
     def solve(
@@ -99,7 +99,7 @@ class LinearSolver:
         """
         problem, ksp = self._problem, self._ksp
         old = self.held if self.held and self.held.linearisation else None
-        self.held, self._earlier = None, self.tally.back_solves
+        self.held, self.earlier = None, self.tally.back_solves
         blocks = _PointBlocks(
             problem, Step.of_nothing(linearisation.at, linearisation, m0, residual)
         )
@@ -127,13 +127,15 @@ class LinearSolver:
 
     def back_solve(self, residual: Array, rtol: float = _ROUGH) -> Correction:
         """Solve S d = -residual with the matrix that is held."""
+        assert self.held is not None
         ksp, tally = self._ksp, self.tally
+        usual = tally.last_iterations or round(-self.held.rate * np.log10(rtol))
         with (
             event("AuxFlowBackSolve"),
             self._lent() as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
-            _aside(self._snes, ksp, 2 * self._usual_iterations(rtol) + _SPARE_ITERATIONS),
+            _aside(self._snes, ksp, 2 * usual + _SPARE_ITERATIONS),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
@@ -143,35 +145,19 @@ class LinearSolver:
                 _increment(self._problem, solution, residual)
             return self._correction(complement, rhs, solution)
 
-    def rough_solve(self, residual: Array, needed: float) -> Array:
-        """Back-solve for a quasi-Newton step, which need leave no less than a share."""
-        assert self.held is not None
-        complement = self.held.complement
-        if not self.is_exact or complement.matrix.getType() == "python":
-            return self.back_solve(residual, self.tolerance(needed=needed)).d
-        self.tally.back_solves += 1
-        with self._vectors(complement, residual) as (rhs, solution):
-            if constants := complement.matrix.getTransposeNullSpace():
-                constants.remove(rhs)
-            self._ksp.getPC().apply(rhs, solution)  # a Krylov method around it would do so twice
-            if constants := complement.matrix.getNullSpace():
-                constants.remove(solution)
-            return solution.array_r.copy()
-
     def adopt(self, jacobian: Complement) -> None:
         """Count a solve that PETSc's Newton has made, and hold the user's matrix."""
         self._count()
-        self._earlier = self.tally.back_solves
+        self.earlier = self.tally.back_solves
         self._hold(None, jacobian, np.empty(0), effort.rate_of(self._ksp))
 
     def _hold(
         self, given: Linearisation | None, complement: Complement, basis: Array, rate: float
     ) -> None:
-        values = self._problem.ranks.total(given.at.g.size)[0] if given else 0
         is_factorised = self.is_direct and self._ksp.getConvergedReason() > 0
-        prices = effort.prices(self._ksp, is_factorised, values)
+        worth = effort.worth_of_factor(self._ksp.getPC()) if is_factorised else 0.0
         version = complement.matrix.stateGet()
-        self.held = Held(self._ksp, given, complement, version, basis, rate, *prices)
+        self.held = Held(self._ksp, given, complement, version, basis, rate, worth)
 
     def times(self, v: Array) -> Array:
         """Multiply by the matrix that is held."""
@@ -192,39 +178,15 @@ class LinearSolver:
         rate = self.held.rate if self.held else effort.FIRST_RATE
         return effort.tolerance(rate, progress, needed, self.is_constrained)
 
-    def can_resume(self) -> bool:
-        """Tell whether the last solve has left a matrix that is worth another."""
-        held = self.held if native.has_operators(self._ksp.getPC()) else None
-        is_fit = held and self.is_cheap and bool(held.linearisation) == bool(self._problem.terms)
-        return bool(held and is_fit and effort.still_pays(held.price, held.costs))
-
     @property
     def is_cheap(self) -> bool:
         """Whether a back-solve costs less than a step's. Under `preonly`, none can be rough."""
         return self.is_exact or (self._is_free and self._ksp.getType() != "preonly")
 
     @property
-    def is_lagged(self) -> bool:
-        """Whether the user has said how long a matrix or a preconditioner is kept."""
-        return self._lags.are_set
-
-    def has_default_goal(self) -> bool:
-        """Tell whether the user has left PETSc's tolerances as they are."""
-        return self._snes.getTolerances()[:2] == (native.SNES_RTOL, native.SNES_ATOL)
-
-    @property
     def is_exact(self) -> bool:
         """Whether the matrix that is held has been factorised, so that a back-solve is cheap."""
         return self.is_direct and self.held is not None and self.held.rate <= 1
-
-    def is_lagging(self) -> bool:
-        """Tell, once for each step, whether the user would have it use the matrix that is held."""
-        return self._lags.keeps_matrix() and bool(self.held and self.held.linearisation)
-
-    def bequest(self) -> Held | None:
-        """Return what the next solve of the same problem may start with."""
-        cost = self.tally.back_solves - self._earlier
-        return self.held and self.held._replace(costs=(*self.held.costs, cost))
 
     def goal(self, first_fnorm: float) -> float:
         """Return the residual at which PETSc's test will pass."""
@@ -238,13 +200,9 @@ class LinearSolver:
         with self._lent() as complement:
             return replace(step, stiffness=self._other_stiffness(complement, step))
 
-    def _usual_iterations(self, rtol: float) -> int:
-        assert self.held is not None
-        return self.tally.last_iterations or round(-self.held.rate * np.log10(rtol))
-
     def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
         """Return the m that the preconditioner will be for."""
-        pc, lagged = self._ksp.getPC(), self._lags.keeps_preconditioner(old is not None)
+        pc, lagged = self._ksp.getPC(), self.lags.keeps_preconditioner(old is not None)
         return effort.prepare_preconditioner(pc, linearisation, old, lagged)
 
     @contextmanager

@@ -1,9 +1,8 @@
 """The values that an iteration passes along. None of them ever changes."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,33 +67,6 @@ class Iterate(State):
     def unmoved(self) -> "Iterate":
         """Return this iterate as it stands after a rejected step."""
         return replace(self, damping=0.0)
-
-
-class Deferred(Iterate):
-    """A guess that is measured only when its points are first asked for, on every rank."""
-
-    @classmethod
-    def at(cls, x: Array, f: Array, fnorm: float, measure: Callable[[], State]) -> "Deferred":
-        """Return the guess x, whose residual is the user's own."""
-        result = cls.__new__(cls)
-        vars(result).update(x=x, f=f, fnorm=fnorm, _measure=measure)
-        return result
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("points", "g", "q", "c"):
-            raise AttributeError(name)
-        state = vars(self).pop("_measure")()
-        vars(self).update(points=state.points, g=state.g, q=state.q, c=state.q)
-        return vars(self)[name]
-
-    @property
-    def floor(self) -> Array | None:
-        return None if self.is_pending else self.points.floor
-
-    @property
-    def is_pending(self) -> bool:
-        """Whether it is yet to be measured, which only the solve that made it can do."""
-        return "_measure" in vars(self)
 
 
 class Strain(NamedTuple):

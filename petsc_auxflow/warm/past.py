@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..frontends.protocol import Problem
-from ..iteration.floor import has_plug
 from ..iteration.state import Flux, Iterate
 from ..iteration.verdict import Reason
 from ..native import SNES_RTOL
@@ -14,6 +13,7 @@ from ..numerics import Array
 from ..numerics.points import Ranks
 from ..run import Run
 from .pairs import Pairs
+from .plugs import has_plug
 
 _NEAR = 0.1
 """A guess within this share of the last solution's range goes on from it. That leaves room for

@@ -16,6 +16,7 @@ from ..options import Settings
 from ..runtime import event
 from .pairs import Pairs
 from .past import Past
+from .reuse import Reuse
 
 NAME = "quasi-Newton"
 PROGRESS = 1 / 2
@@ -45,15 +46,15 @@ class QuasiNewton:
 
     def __init__(self, flow: Flow, past: Past) -> None:
         self._flow, self._problem, self._solves = flow, flow.problem, past.solves
-        self.is_near = False
+        self._reuse, self.is_near = Reuse(flow), False
         """Whether such steps make progress, and so should follow the next matrix too."""
 
     def resume(self, guess: Iterate, goal: float) -> Iterate | None:
         """Extrapolate from the last solves, and go on with their matrix if that still pays."""
-        at, responses = _Point(guess.x, guess.f, guess.fnorm), []
+        at, responses = _Point(guess.x, guess.f, guess.fnorm), list[Response]()
         if self._solves and (ahead := self._moved(at, self._solves.fit(at.f, self._flow.ranks)[0])):
             at = ahead if ahead.fnorm <= PROGRESS * at.fnorm else at
-        if self._flow.linear.can_resume():
+        if self._reuse.still_pays():
             at, responses = self._steps(at, goal)
         self.is_near = at.x is not guess.x
         if self.is_near or self._has_stalled(at, responses, goal):
@@ -62,10 +63,12 @@ class QuasiNewton:
 
     def onwards(self, iterate: Iterate, goal: float, *, polishing: bool = False) -> Iterate:
         """Go on from the step of a new matrix, towards a residual."""
-        if not (self._flow.linear.is_cheap or (polishing and self._problem.is_taped)):
+        is_needed = polishing and self._problem.is_taped
+        if not (self._reuse.has_matrix() and (self._flow.linear.is_cheap or is_needed)):
             return iterate
         start = _Point(iterate.x, iterate.f, iterate.fnorm)
-        at, responses = self._steps(start, goal, _AFTER_MATRIX if polishing else np.inf)
+        most = _AFTER_MATRIX if polishing and not is_needed else np.inf
+        at, responses = self._steps(start, goal, most)
         if at is start:
             self.is_near = self.is_near and not responses
             return iterate
@@ -80,18 +83,19 @@ class QuasiNewton:
     def has_ended(self, iterate: Iterate, goal: float) -> bool:
         """Tell whether the verdict should see an iterate before a matrix is spent on it."""
         at = _Point(iterate.x, iterate.f, iterate.fnorm)
-        return iterate.fnorm <= goal or self._has_stalled(at, [*iterate.responses], goal)
+        has_ended = iterate.fnorm <= goal or self._has_stalled(at, [*iterate.responses], goal)
+        return has_ended and self._reuse.has_matrix()
 
     def _steps(
         self, at: _Point, goal: float, most: float = np.inf
     ) -> tuple[_Point, list[Response]]:
         """Step for as long as that is cheaper than a new matrix."""
-        linear, ranks, sizes = self._flow.linear, self._flow.ranks, self._problem.fields.sizes
+        ranks, sizes = self._flow.ranks, self._problem.fields.sizes
         pairs, responses, shares = Pairs(), list[Response](), list[float]()
         with event("AuxFlowQuasiNewton"):
             while at.fnorm > goal and len(shares) < most and self._pays(shares, goal / at.fnorm):
                 fitted, rest = pairs.fit(at.f, ranks)
-                d = fitted + linear.rough_solve(rest, goal / at.fnorm)
+                d = fitted + self._reuse.solve(rest, goal / at.fnorm)
                 if not (new := self._moved(at, d)):
                     break
                 responses = [*responses, Response(sizes(d), at.f - new.f)][-_KEPT_RESPONSES:]
@@ -103,9 +107,10 @@ class QuasiNewton:
 
     def _pays(self, shares: list[float], needed: float) -> bool:
         """Compare the steps that are left, at the rate of the last two, with a new matrix."""
-        assert self._flow.linear.held is not None
-        most = self._flow.linear.held.price + _AFTER_MATRIX
-        return len(shares) < 2 or bool((shares[-1] * shares[-2]) ** (most / 2) <= max(needed, EPS))
+        if len(shares) < 2:
+            return True
+        most = self._reuse.price() + _AFTER_MATRIX
+        return bool((shares[-1] * shares[-2]) ** (most / 2) <= max(needed, EPS))
 
     def _has_stalled(self, at: _Point, responses: list[Response], goal: float) -> bool:
         """Tell whether the steps have ended in round-off, short of the goal."""

@@ -36,6 +36,7 @@ class UserProblem:
     """The unknown is a list of Functions, with one entry unless the problem has blocks."""
 
     has_callbacks = False
+    default_ksp_rtol: float | None = None
 
     def __init__(self, snes: PETSc.SNES) -> None:
         given, self._jacobian = snes.getFunction()[1][2], snes.getJacobian()[2][2]

@@ -29,7 +29,6 @@ check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake"
 
 _CALLBACKS = [f"_{a}_{b}_callback" for a in ("pre", "post") for b in ("function", "jacobian")]
 _HINTS = ("auxflow_invariant", "auxflow_viscosity")
-DEFAULT_KSP_RTOL = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
 COMPILERS = (
     ("firedrake.tsfc_interface", "tsfc_compile_form"),
     ("firedrake.interpolation", "compile_expression_dual_evaluation"),
@@ -42,6 +41,8 @@ COMPILERS = (
 
 class UserContext:
     """The problem, callbacks and matrices of the Firedrake solver that owns a SNES."""
+
+    default_ksp_rtol = firedrake.NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
 
     def __init__(self, context: Any) -> None:
         self.native = context

@@ -15,7 +15,6 @@ from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
 from ..protocol import Linearisation, Problem, State, Unsampled
 from ..stage import Stage, evaluate
-from .context import DEFAULT_KSP_RTOL
 from .vectors import load, values_of
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ class FiredrakeProblem(LiftedProblem):
         super().__init__(stage, front.user, front.lifting, front.traits, front.balance)
         self._front, self._lender, self._lent = front, lender, stage.snes
         self._versions: list[int | bytes] = []
-        self.default_ksp_rtol, user = DEFAULT_KSP_RTOL, front.user
+        user = front.user
         self.is_passive &= self.snes.getDM() == user.problem.dm
         self.can_correct &= user.has_plain_rows
 

@@ -18,6 +18,8 @@ class Host(Protocol):
 
     has_callbacks: bool
     """Whether functions of the user's see each state or matrix."""
+    default_ksp_rtol: float | None
+    """The linear tolerance that the library sets if the user does not."""
 
     def is_taped(self) -> bool:
         """Tell whether an adjoint tape is in use."""
@@ -51,6 +53,7 @@ class Hosted(Callbacks):
     def _adopt(self, user: Host) -> None:
         self._user, self.fixed = user, user.dirichlet_rows
         self.is_passive, self.is_taped = not user.has_callbacks, user.is_taped()
+        self.default_ksp_rtol = user.default_ksp_rtol
         self.fields = Fields(user.components, self.stage.guess.size, self.ranks)
 
     def in_use(self) -> AbstractContextManager[None]:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...errors import Diverged
 from ...frontends.protocol import State
 from ...numerics import Array
 from ...options import Settings
@@ -14,11 +13,10 @@ from ..chord import linearise
 from ..contraction import damp, is_far
 from ..corrector import Correctors
 from ..floor import Floors
-from ..flow import Flow, finite, limit_of_mu, require_finite
-from ..linear import along
+from ..flow import Flow, finite, require_finite
 from ..progress import Stalled
 from ..scales import levelled
-from ..search import search, search_or_not
+from ..search import search_or_not
 from ..start import Start, cold_origin, cold_start, scale_load_part, with_boundary_values
 from ..state import Flux, Iterate, Step
 from .base import Scheme
@@ -69,12 +67,10 @@ class Secant(Scheme):
             iterate = self.floors.refreshed(iterate)
             if flow.ranks.any(flow.problem.boundary_defect(iterate.f)):
                 return flow.advance(*self._solve(iterate))
-            iterate = self._resume(iterate)
-            if iterate.flux and iterate.fnorm <= self._goal:
-                return iterate
-        lagged = self._with_last_matrix(iterate) if flow.linear.is_lagging() else None
-        if lagged and lagged.fnorm <= iterate.fnorm / 2:
-            return lagged
+        return self._onwards(iterate)
+
+    def _onwards(self, iterate: Iterate) -> Iterate:
+        """Step from an iterate that has its boundary values and its floor."""
         return self._advance(iterate, *self._solve(iterate))
 
     def _advance(self, iterate: Iterate, step: Step, c: Array) -> Iterate:
@@ -110,29 +106,6 @@ class Secant(Scheme):
         rtol, self._last_fnorm = self.flow.linear.tolerance(progress, needed), iterate.fnorm
         return self.flow.solve(linearisation, mu, iterate.f, rtol), c
 
-    def _resume(self, guess: Iterate) -> Iterate:
-        """With plugs, correct with the last solve's factorisation, if that lowers the residual."""
-        flow = self.flow
-        is_held = flow.problem.is_passive and flow.linear.is_exact and flow.linear.can_resume()
-        if guess.floor is None or self._correctors.are_off or not is_held:
-            return guess
-        result = self._with_last_matrix(guess)
-        return result if result and result.fnorm < guess.fnorm else guess
-
-    def _with_last_matrix(self, iterate: Iterate) -> Iterate | None:
-        """Return where a step with the matrix that is held leads, if anywhere."""
-        flow, linear = self.flow, self.flow.linear
-        assert linear.held and linear.held.linearisation
-        d, unsolved = linear.back_solve(iterate.f)
-        step = Step.of_nothing(iterate, linear.held.linearisation, limit_of_mu(iterate), iterate.f)
-        step = linear.with_stiffness(along(flow.problem, replace(step, unsolved=unsolved), d))
-        try:
-            return self._correctors.advance(step, iterate.q, 1.0) or flow.attempt(
-                step, iterate.q, search(step, longest=1.0), others=1.0
-            )
-        except Diverged:  # an old matrix proves nothing about this problem
-            return None
-
     def _start(self, guess: Iterate) -> Iterate | None:
         """Make a solve of the cold start, or return None if the guess is kept."""
         flow, c0 = self.flow, self.settings.c0
@@ -141,8 +114,6 @@ class Secant(Scheme):
             return scale_load_part(flow, start)
         origin = with_boundary_values(flow, guess) if c0 else cold_origin(flow, guess)
         if origin is None:
-            if self._inherited and flow.ranks.any(self._inherited.norm.size != guess.q.size):
-                self._inherited = self._inherited_floor = None
             if self.floors.accepts(guess, self._inherited_floor):
                 return None
             origin = levelled(flow, with_boundary_values(flow, guess))

@@ -1,0 +1,77 @@
+"""What the matrix that is held is worth. Counts decide and never a clock, so ranks agree."""
+
+import numpy as np
+
+from .. import native
+from ..iteration.effort import ASSEMBLY, FILL, Held
+from ..iteration.flow import Flow
+from ..numerics import Array
+from ..runtime import as_vec
+
+_POINTWISE = 14
+"""A corrector's work on one strain value takes as long as a back-solve's on so many entries."""
+_MOST_COSTS = 100
+"""Over so many solves, the price of a matrix adds nothing to speak of to the mean."""
+
+
+class Reuse:
+    """Prices the steps that the held matrix can serve, and solves for the cheapest."""
+
+    def __init__(self, flow: Flow) -> None:
+        self._linear, self._problem = flow.linear, flow.problem
+
+    def has_matrix(self) -> bool:
+        """Tell whether one is held that the method has made itself, and not the fall-back."""
+        held = self._linear.held
+        is_own = held is not None and bool(held.linearisation) == bool(self._problem.terms)
+        return is_own and native.has_operators(self._held.ksp.getPC())
+
+    def still_pays(self) -> bool:
+        """Keep the last solve's matrix while a solve costs less than the mean since it was made."""
+        if not (self.has_matrix() and self._linear.is_cheap and (costs := self._held.costs)):
+            return False
+        expected = 2 * costs[-1] - costs[-2:][0]
+        return expected <= (self.price() + sum(costs)) / len(costs)
+
+    def left_over(self) -> Held | None:
+        """Return the matrix for the next solve, with what this one has cost since it was made."""
+        held, cost = self._linear.held, self._linear.tally.back_solves - self._linear.earlier
+        return held and held._replace(costs=(*held.costs, cost)[-_MOST_COSTS:])
+
+    def price(self) -> float:
+        """Return the number of quasi-Newton steps that cost as much as a new matrix."""
+        return self._held.worth + ASSEMBLY + self._pointwise()
+
+    def correctors(self) -> float:
+        """Return the number of correctors that do, with their work at the points."""
+        return self._held.worth / (1 + self._pointwise())
+
+    def solve(self, residual: Array, needed: float) -> Array:
+        """Back-solve for a quasi-Newton step, which need leave no less than a share."""
+        linear, layout = self._linear, self._problem.stage.layout
+        matrix, _, row_scale = self._held.complement
+        if not linear.is_exact or matrix.getType() == "python":
+            return linear.back_solve(residual, linear.tolerance(needed=needed)).d
+        linear.tally.back_solves += 1
+        with as_vec(layout, -residual * row_scale) as rhs, as_vec(layout, 0.0) as solution:
+            if constants := matrix.getTransposeNullSpace():
+                constants.remove(rhs)
+            self._held.ksp.getPC().apply(rhs, solution)  # a Krylov method would do so twice
+            if constants := matrix.getNullSpace():
+                constants.remove(solution)
+            return np.array(solution.array_r)
+
+    @property
+    def _held(self) -> Held:
+        assert self._linear.held is not None
+        return self._linear.held
+
+    def _pointwise(self) -> float:
+        """Return the back-solves that cost as much as a corrector's work at the points."""
+        held = self._held
+        if not held.linearisation or held.worth <= ASSEMBLY:
+            return 0.0
+        entries = (held.worth - ASSEMBLY) * FILL * self._problem.stage.layout.getSize()
+        return float(
+            _POINTWISE * self._problem.ranks.total(held.linearisation.at.g.size)[0] / entries
+        )
