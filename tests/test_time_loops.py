@@ -41,9 +41,8 @@ def follow(form, options=None, loads=LOADS, rebuilt=False):
 @on_ranks(1, 2)
 def test_loop_shares_matrices_and_recovers_from_a_jump():
     for form in (thinning, reacting):
-        matrices, back_solves = follow(form, loads=[*LOADS, -3, -3.1])
+        matrices = follow(form, loads=[*LOADS, -3, -3.1])[0]
         assert matrices[:-2].sum() <= 3 and matrices[-2] > 0
-        assert back_solves[8:-2].mean() < back_solves[0]  # by extrapolation
 
 
 @pytest.mark.parametrize("form", [thinning, reacting])
@@ -51,8 +50,9 @@ def test_loop_shares_a_multigrid_set_up(form):
     assert follow(form, preset("gamg"))[0].sum() <= len(LOADS) / 2
 
 
-def test_form_that_is_rebuilt_takes_one_matrix_a_step():
-    assert set(follow(thinning, rebuilt=True)[0]) == {1}
+def test_form_that_is_rebuilt_takes_one_matrix_and_extrapolates():
+    matrices, back_solves = follow(thinning, rebuilt=True)
+    assert set(matrices) == {1} and back_solves[-4:].max() <= 1 < back_solves[0]
 
 
 def test_extrapolation_that_is_exact_is_still_judged():
@@ -123,12 +123,12 @@ def test_moving_boundary_values():
     V, w = u.function_space(), Function(u.function_space())
     bcs = [DirichletBC(V, 0, 1), DirichletBC(V, height, 2)]
     ours, newton = (solved(thinning(a, v, 1), a, bcs, b) for a, b in ((u, {}), (w, TIGHT)))
-    for value in np.linspace(1, 1.01, 6)[1:]:
+    for value in np.linspace(1, 2, 7)[1:]:
         height.assign(value)
         ours.solve(), newton.solve()
         counts.append(plugin(ours).matrices)
         assert distance(u, w) < 1e-7 and values(u)[bcs[1].nodes] == pytest.approx(value, 1e-15)
-    assert sum(counts) < len(counts)
+    assert max(counts[2:]) <= 1
 
 
 def test_no_more_solves_than_newton_if_none_can_be_rough():

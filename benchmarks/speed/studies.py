@@ -69,7 +69,7 @@ def unlifted(results: Results) -> str:
         cells = (f"{run['seconds']:.1f} s ({counts(run)})" for run in (ours, newton))
         ratio = ours["seconds"] / newton["seconds"]
         rows.append([name, f"{runs['unknowns']:,}", *cells, f"{ratio:.2f}"])
-    return table(["100 solves", "unknowns", "AuxFlow (steps)", "Newton (steps)", "ratio"], rows)
+    return table(["100 solves", "unknowns", "AuxFlow", "Newton", "ratio"], rows)
 
 
 def memory(results: Results) -> str:

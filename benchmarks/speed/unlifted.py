@@ -53,7 +53,7 @@ def cycle(name: str, solves: int) -> dict[str, Any]:
         )
         for method, options in (("Newton", {}), ("AuxFlow", AUXFLOW))
     }
-    totals = {method: {"seconds": 0.0, "solves": 0} for method in solvers}
+    totals = {method: {"seconds": 0.0, "solves": 0, "back_solves": 0} for method in solvers}
     for step in range(1 + solves):  # the first compiles
         load.assign(0.6 - 0.4 * np.cos(step / 2))
         guess = u.copy(deepcopy=True)
@@ -62,5 +62,8 @@ def cycle(name: str, solves: int) -> dict[str, Any]:
             start = time.perf_counter()
             solver.solve()
             totals[method]["seconds"] += (time.perf_counter() - start) * (step > 0)
-            totals[method]["solves"] += solver.snes.getIterationNumber() * (step > 0)
+            ours = solver.snes.getPythonContext() if method == "AuxFlow" else None
+            counts = (ours.matrices, ours.back_solves) if ours else (solver.snes.its, 0)
+            totals[method]["solves"] += counts[0] * (step > 0)
+            totals[method]["back_solves"] += counts[1] * (step > 0)
     return totals | {"unknowns": u.function_space().dim()}

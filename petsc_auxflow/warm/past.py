@@ -16,8 +16,8 @@ from .pairs import Pairs
 from .plugs import has_plug
 
 _NEAR = 0.1
-"""A guess within this share of the last solution's range goes on from it. That leaves room for
-new boundary values, and for the user's own extrapolation."""
+"""A guess within this share of the last solution's range goes on from it, whatever its boundary
+values are. That leaves room for the user's own extrapolation."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Past:
             return cls()
         if not problem.ranks.any(past.x != guess.x):
             return past
-        near = fields.sizes(guess.x - past.x) <= _NEAR * fields.variations(past.x)
+        near = fields.sizes((guess.x - past.x) * ~problem.fixed) <= _NEAR * fields.variations(past.x)
         is_near = np.all(near[fields.holding(problem.lifted)])
         return cls(past.x, solves=past.solves) if is_near and past.floor is None else cls()
 

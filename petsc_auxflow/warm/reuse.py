@@ -40,6 +40,8 @@ class Reuse:
 
     def price(self) -> float:
         """Return the number of quasi-Newton steps that cost as much as a new matrix."""
+        if not self._held.linearisation:  # Newton's step has no work at the points
+            return max(self._held.worth, ASSEMBLY)
         return self._held.worth + ASSEMBLY + self._pointwise()
 
     def correctors(self) -> float:
