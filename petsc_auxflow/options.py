@@ -47,7 +47,8 @@ class Settings:
         count(0, 100),
         "int",
         "Correctors after each matrix of secant; each costs a back-solve. 0 turns them off, and "
-        "quasi-Newton steps and the reuse of the last solve's matrix too. By default their progress decides.",
+        "quasi-Newton steps and the reuse of the last solve's matrix too. By default their "
+        "progress decides.",
     )
     monitor: bool = option(False, flag, "bool", "Print the step, energies, distances and gap.")
     history: bool = option(False, flag, "bool", "Record the same in `history` without printing.")

@@ -68,10 +68,8 @@ class Correctors:
             return step, None
         size = self._size(step.d, step.residual)
         if self._count is None and not flow.linear.is_exact:
-            if not flow.linear.is_cheap:
-                return step, None
             (power,) = step.origin.points.integral(step.m0 * step.origin.q)
-            if not size <= _NEAR * np.sqrt(power):
+            if not (flow.linear.is_cheap and size <= _NEAR * np.sqrt(power)):
                 return step, None
         for number in itertools.count(1):
             with event("AuxFlowPoints"):

@@ -209,11 +209,9 @@ class LinearSolver:
     def _lent(self) -> Iterator[Complement]:
         """Lend the matrix that is held. Only what reads the forms needs more of the front end."""
         assert self.held is not None
-        kinds = [self.held.complement.matrix, *factors.nested(self._ksp.getPC())]
-        if (
-            not {"python", "mg"} & {each.getType() for each in kinds}
-            or self.held.linearisation is None
-        ):
+        parts = [self.held.complement.matrix, *factors.nested(self._ksp.getPC())]
+        reads_forms = any(part.getType() in ("python", "mg") for part in parts)
+        if self.held.linearisation is None or not reads_forms:
             yield self.held.complement
         else:
             with self._problem.complement(self.held.linearisation, assemble=False) as complement:

@@ -45,7 +45,8 @@ class Past:
             return cls()
         if not problem.ranks.any(past.x != guess.x):
             return past
-        near = fields.sizes((guess.x - past.x) * ~problem.fixed) <= _NEAR * fields.variations(past.x)
+        moved = fields.sizes((guess.x - past.x) * ~problem.fixed)
+        near = moved <= _NEAR * fields.variations(past.x)
         is_near = np.all(near[fields.holding(problem.lifted)])
         return cls(past.x, solves=past.solves) if is_near and past.floor is None else cls()
 

@@ -160,6 +160,25 @@ def test_time_loop_follows_newton_and_compiles_nothing(monkeypatch):
             monkeypatch.setattr(analysis, "detect", None)
 
 
+@on_ranks(1, 2)
+def test_slow_loop_shares_its_matrices():
+    (u, v, bc), load = scalar(), Constant(1)
+    thinning = (1e-2 + inner(grad(u), grad(u))) ** -0.25 * inner(grad(u), grad(v)) - load * v
+    reacting = inner(grad(u), grad(v)) + (sinh(u) - 30 * load) * v
+    for integrand in (thinning, reacting):
+        F, matrices, u.x.array[:] = integrand * dx(degree=2), [], 0
+        ours, newton = (make_problem(F, u, bc, options) for options in (MUMPS, NEWTON))
+        for step in range(12):
+            load.value, guess = 1 + 0.3 * np.sin(step / 8), u.x.array.copy()
+            steps(newton)
+            expected, u.x.array[:] = u.x.array.copy(), guess
+            steps(ours)
+            assert abs(u.x.array - expected).max() < 1e-7 * abs(expected).max()
+            matrices.append(ours.solver.getPythonContext().matrices)
+        assert sum(matrices[1:]) <= 3, matrices
+        assert steps(ours) == 0 and ours.solver.getFunctionEvaluations() == 1
+
+
 def test_blocks_keep_their_own_tags():
     mesh = UnitSquareMesh(8, 8)
     V = FunctionSpace(mesh, "CG", 1)
