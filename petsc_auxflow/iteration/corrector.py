@@ -69,7 +69,7 @@ class Correctors:
         size = self._size(step.d, step.residual)
         if self._count is None and not flow.linear.is_exact:
             (power,) = step.origin.points.integral(step.m0 * step.origin.q)
-            if not (flow.linear.is_cheap and size <= _NEAR * np.sqrt(power)):
+            if not (flow.linear.is_krylov and size <= _NEAR * np.sqrt(power)):
                 return step, None
         for number in itertools.count(1):
             with event("AuxFlowPoints"):

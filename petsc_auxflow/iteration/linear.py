@@ -83,6 +83,7 @@ class LinearSolver:
         self._problem, self._snes, self._layout, self.tally = problem, snes, layout, tally
         self._ksp = ksp = problem.ksp
         self.is_direct = ksp.getPC().getType() in factors.FACTORISATIONS
+        self.is_krylov = ksp.getType() != "preonly"
         self.is_constrained = problem.ranks.any(~problem.lifted)
         self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
         intact = held and held.ksp == ksp and held.complement.matrix.stateGet() == held.version
@@ -180,8 +181,8 @@ class LinearSolver:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a back-solve costs less than a step's. Under `preonly`, none can be rough."""
-        return self.is_exact or (self._is_free and self._ksp.getType() != "preonly")
+        """Whether a back-solve costs less than a step's, since it is direct or may be rough."""
+        return self.is_exact or (self._is_free and self.is_krylov)
 
     @property
     def is_exact(self) -> bool:
