@@ -15,6 +15,13 @@ class Traits:
     """They are only a load and linear constraints."""
     weak: bool = False
     """Some hold the viscosity on facets, as Nitsche's and interior-penalty terms do."""
+    apart: bool = False
+    """They are not affine, but each viscous term has an energy and a law of its invariant alone."""
+
+    @property
+    def has_fixed_laws(self) -> bool:
+        """Whether each law is the same function of its invariant, whatever the unknown."""
+        return self.linear or self.apart
 
     @property
     def has_energy(self) -> bool:

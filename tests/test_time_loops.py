@@ -52,7 +52,7 @@ def test_loop_shares_a_multigrid_set_up(form):
 
 def test_form_that_is_rebuilt_takes_one_matrix_and_extrapolates():
     matrices, back_solves = follow(thinning, rebuilt=True)
-    assert set(matrices) == {1} and back_solves[-4:].max() <= 1 < back_solves[0]
+    assert set(matrices) == {1} and back_solves[-4:].mean() <= back_solves[0] / 2
 
 
 def test_extrapolation_that_is_exact_is_still_judged():

@@ -33,10 +33,10 @@ def holds_weak_terms(structure: Structure, integral: Any) -> bool:
 def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
     """Classify the rest of a form."""
     degree, lifted = structure.invariants.degree, lifted_fields(structure)
-    if any(degree(integral.integrand()) > 1 for integral in structure.rest) or any(
-        degree(term.mu) or not term.variational for term in structure.terms
-    ):
-        return Traits(weak=any(holds_weak_terms(structure, i) for i in structure.rest))
+    is_coupled = any(degree(term.mu) or not term.variational for term in structure.terms)
+    if is_coupled or any(degree(integral.integrand()) > 1 for integral in structure.rest):
+        is_weak = any(holds_weak_terms(structure, integral) for integral in structure.rest)
+        return Traits(weak=is_weak, apart=not is_coupled)
     probe = Probe(1, structure.invariants.skew)
     matrix: dict[tuple[Any, Expr, Expr], float] = defaultdict(float)
     for integral in structure.rest:

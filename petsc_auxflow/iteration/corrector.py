@@ -22,7 +22,7 @@ from .state import NO_STEP, Iterate, Step, Strain
 _SLOW, _CHEAP = 1 / 2, 4
 """A matrix does better than correctors that each leave more than the first share of the error, if
 it costs no more than the second number of them. A dearer one has to beat as many as it costs."""
-_FEWEST = 3
+FEWEST = 3
 """Far from the solution correctors are slow, but the first few still mend the flux."""
 _NEAR, _FAST, _KRYLOV_RTOL = 0.02, 0.05, 0.1
 """Under a Krylov solver a corrector costs half a step, even with this rough a back-solve. One is
@@ -35,9 +35,7 @@ class Correctors:
     def __init__(self, flow: Flow, count: int | None, goal: float) -> None:
         """`goal` is the residual at which the solve will end."""
         self._flow, self._count, self._goal = flow, count, goal
-        self.most = np.inf
-        """A limit on their number after a matrix, where cheaper steps can follow."""
-        self.are_off = count == 0 or not flow.problem.can_correct
+        self.are_off, self.are_paused = count == 0 or not flow.problem.can_correct, False
 
     def advance(self, step: Step, c: Array, longest: float) -> Iterate | None:
         """Steps 5 and 6. Return the iterate that correctors lead to, or None if there are none."""
@@ -64,7 +62,7 @@ class Correctors:
     def _correct(self, step: Step) -> tuple[Step, Array | None]:
         """Return the corrected step, and the last correction if there was any."""
         flow, problem, last = self._flow, self._flow.problem, None
-        if self.are_off:
+        if self.are_off or self.are_paused:
             return step, None
         size = self._size(step.d, step.residual)
         if self._count is None and not flow.linear.is_exact:
@@ -95,12 +93,12 @@ class Correctors:
             return number >= self._count
         linear, goal = self._flow.linear, self._goal / 2
         self.are_off = not (linear.is_exact or contraction <= _FAST)
-        if not (linear.is_exact and fnorm > goal and number + 1 <= self.most):
+        if not (linear.is_exact and fnorm > goal):
             return True
         assert linear.held is not None
         worth = linear.held.worth
         if not contraction <= _SLOW ** min(1, _CHEAP / worth):
-            return number >= _FEWEST
+            return number >= FEWEST
         left = 2 * worth - number
         return number >= worth and not (left > 0 and fnorm * contraction**left <= goal)
 

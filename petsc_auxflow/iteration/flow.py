@@ -98,7 +98,7 @@ class Flow:
         state = (state or self._state_along(step, damping, x)).floored(floor)
         f, fnorm, modelled = self._residual(state, own)
         with event("AuxFlowPoints"):
-            if not problem.traits.linear:
+            if not problem.traits.has_fixed_laws:
                 step = _with_other_fields(step, state, others)
             flux = step.flux(state.g)
         return Iterate(
@@ -111,7 +111,7 @@ class Flow:
 
     def _state_along(self, step: Step, damping: float, x: Array) -> State:
         """Return the state at λ. No kernel is needed if the law is the same all along the step."""
-        if step.end is None or not self.problem.traits.linear:
+        if step.end is None or not self.problem.traits.has_fixed_laws:
             return self.problem.measure(x)[0]
         g = step.origin.g + damping * step.strain.e
         return State(x, step.end.points, g, inner(g, g))

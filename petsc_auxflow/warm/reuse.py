@@ -30,7 +30,8 @@ class Reuse:
         """Keep the last solve's matrix while a solve costs less than the mean since it was made."""
         if not (self.has_matrix() and self._linear.is_cheap and (costs := self._held.costs)):
             return False
-        expected = 2 * costs[-1] - costs[-2:][0]
+        reused = costs[1:] or costs  # the solve that made the matrix says nothing of a trend
+        expected = 2 * reused[-1] - reused[-2:][0]
         return expected <= (self.price() + sum(costs)) / len(costs)
 
     def left_over(self) -> Held | None:

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..errors import Diverged
+from ..iteration.corrector import FEWEST
 from ..iteration.flow import Flow, limit_of_mu
 from ..iteration.linear import along
 from ..iteration.schemes.secant import Secant
@@ -95,8 +94,9 @@ class WarmSecant(Secant):
         return result if result and result.fnorm < guess.fnorm else guess
 
     def _advance(self, iterate: Iterate, step: Step, c: Array) -> Iterate:
-        is_rationed = self._is_smooth and iterate.floor is None
-        self._correctors.most = self._reuse.correctors() if is_rationed else np.inf
+        """Where quasi-Newton steps can follow, correctors pay only after a dear factorisation."""
+        is_free = self._is_smooth and iterate.floor is None and self.settings.correctors is None
+        self._correctors.are_paused = is_free and self._reuse.correctors() < FEWEST
         return super()._advance(iterate, step, c)
 
     def _step(self, iterate: Iterate) -> Iterate:

@@ -175,7 +175,7 @@ def test_slow_loop_shares_its_matrices():
             steps(ours)
             assert abs(u.x.array - expected).max() < 1e-7 * abs(expected).max()
             matrices.append(ours.solver.getPythonContext().matrices)
-        assert sum(matrices[1:]) <= 3, matrices
+        assert sum(matrices[1:]) <= 3
         assert steps(ours) == 0 and ours.solver.getFunctionEvaluations() == 1
 
 
