@@ -54,6 +54,9 @@ class WarmSecant(Secant):
         is_first, self._has_begun = not self._has_begun, True
         if not (is_first and self._is_smooth) or guess.is_modelled:
             return None
+        # Boundary values that are yet to be applied enter the residual through today's Jacobian.
+        if self.flow.ranks.any(self.flow.problem.boundary_defect(guess.f)):
+            return None
         if result := self._quasi.resume(guess, self._goal):
             self._inherited = None
         return result
