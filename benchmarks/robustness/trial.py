@@ -153,7 +153,10 @@ def _follows_a_loop(program: Program, start: list[Any]) -> bool:
             part += rows
         write(form, reached)
         converged, reached = _run(program, "AuxFlow", solver)[0], read(form)
-        if not (converged and _distance(reached[:1], target[:1]) <= RIGHT):
+        is_right = _distance(reached[:1], target[:1]) <= RIGHT or (
+            program.kind[2] not in _ONE_SOLUTION and _is_balanced(program, reached)
+        )
+        if not (converged and is_right):
             return False
     return True
 
