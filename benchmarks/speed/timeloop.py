@@ -46,6 +46,12 @@ def _methods(keeps_solver: bool) -> dict[str, Options]:
     return methods | {"AuxFlow": AUXFLOW}  # last, so that its answer is the one that goes on
 
 
+def work_of(snes: Any) -> tuple[int, int]:
+    """Return AuxFlow's matrices and back-solves in the last solve, or another method's steps."""
+    ours = snes.getPythonContext() if snes.getType() == "python" else None
+    return (ours.matrices, ours.back_solves) if ours else (snes.getIterationNumber(), 0)
+
+
 def race(model: Loop, steps: int, rebuilt: bool = False) -> dict[str, Any]:
     """Return each method's totals, and how far AuxFlow's answers are from Newton's."""
     methods, comm = _methods(not rebuilt), model.unknown.comm
@@ -66,9 +72,7 @@ def race(model: Loop, steps: int, rebuilt: bool = False) -> dict[str, Any]:
                 del totals[name]
                 continue
             seconds = comm.allreduce(time.perf_counter() - start, max)
-            ours = snes.getPythonContext() if name == "AuxFlow" else None
-            counts = (ours.matrices, ours.back_solves) if ours else (snes.getIterationNumber(), 0)
-            for key, value in zip(list(totals[name]), (seconds, *counts), strict=True):
+            for key, value in zip(list(totals[name]), (seconds, *work_of(snes)), strict=True):
                 totals[name][key] += value * (step >= 0)
             if name.startswith("Newton"):
                 newtons = model.unknown.subfunctions[0].copy(deepcopy=True)

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from .loops import DIRECT
-from .timeloop import AUXFLOW
+from .timeloop import AUXFLOW, work_of
 
 Posed = tuple[Any, fd.Function, fd.DirichletBC]
 
@@ -62,8 +62,7 @@ def cycle(name: str, solves: int) -> dict[str, Any]:
             start = time.perf_counter()
             solver.solve()
             totals[method]["seconds"] += (time.perf_counter() - start) * (step > 0)
-            ours = solver.snes.getPythonContext() if method == "AuxFlow" else None
-            counts = (ours.matrices, ours.back_solves) if ours else (solver.snes.its, 0)
-            totals[method]["solves"] += counts[0] * (step > 0)
-            totals[method]["back_solves"] += counts[1] * (step > 0)
+            matrices, back_solves = work_of(solver.snes)
+            totals[method]["solves"] += matrices * (step > 0)
+            totals[method]["back_solves"] += back_solves * (step > 0)
     return totals | {"unknowns": u.function_space().dim()}
