@@ -17,13 +17,14 @@ _HOMES = {
     "AuxFlow": "snes",
     "AuxFlowError": "errors",
     "AuxFlowTS": "ts",
+    "PCLowOrder": "low_order",
     "PCSchur": "schur",
     "PCViscousMass": "frontends.firedrake.mass",
     "attach": "frontends",
     "preset": "presets",
 }
 # PCViscousMass is left out, so that `import *` works without Firedrake.
-__all__ = ["AuxFlow", "AuxFlowError", "AuxFlowTS", "PCSchur", "attach", "laws", "preset"]
+__all__ = ["AuxFlow", "AuxFlowError", "AuxFlowTS", "PCLowOrder", "PCSchur", "attach", "laws", "preset"]
 
 
 def __getattr__(name: str) -> Any:

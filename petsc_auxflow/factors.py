@@ -6,6 +6,7 @@ from typing import TypeVar
 from petsc4py import PETSc
 
 from . import native
+from .runtime import with_options
 
 T = TypeVar("T")
 FACTORISATIONS = ("lu", "cholesky")
@@ -20,7 +21,7 @@ _ICNTLS, _CNTLS = sorted(set(range(1, 39)) - {5, 9, 18, 19, 20, 21, 26, 30}), (1
 
 def with_workspace(ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
     """Solve, and do so again while MUMPS only lacks room for its pivoting."""
-    result, database = solve(), PETSc.Options()
+    result = solve()
     while ksp.getConvergedReason() < 0 and (pc := starved(ksp.getPC())):
         own = pc.getFactorMatrix().getMumpsIcntl(_WORKSPACE)
         if (percent := 4 * max(own, _LEAST_WORKSPACE)) > _MOST_WORKSPACE:
@@ -29,17 +30,10 @@ def with_workspace(ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
             pc.setAttr("auxflow_workspace", own)
             ksp.setAttr("auxflow_enlarged", True)
         # A new factor reads its options, and these would override a value that was set on it.
-        name = f"{pc.getOptionsPrefix() or ''}mat_mumps_icntl_{_WORKSPACE}"
-        given = database.getAll().get(name)
-        database[name] = percent
-        try:
+        more = {f"mat_mumps_icntl_{_WORKSPACE}": str(percent)}
+        with with_options(pc.getOptionsPrefix(), more, override=True):
             forget(ksp)
             result = solve()
-        finally:
-            del database[name]
-            if given is not None:
-                database[name] = given
-                database.getString(name)  # it was used
     return result
 
 

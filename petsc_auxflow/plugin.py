@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .automatic import Chooser
 from .composition import use_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import front_end_for
@@ -59,7 +60,7 @@ class Plugin:
         """Why the last solve diverged, where the reason alone does not say."""
         self._settings: Settings | None = None
         self._remembered: Callable[[], Memory | None] = lambda: None
-        self._tally = Tally()
+        self._tally, self._chooser = Tally(), Chooser()
 
     @property
     def linear_iterations(self) -> int:
@@ -104,6 +105,8 @@ class Plugin:
         lines = view_lines(self._settings_for(solver))
         if (front_end := self._memory.front_end) is not None:
             lines += front_end.describe()
+            if choice := self._chooser.choice:
+                lines.append(f"linear solver: {choice.name}, as {choice.reason}")
             lines.append(
                 f"PCSchur eliminates c: {self.matrices} matrices, "
                 f"{self.back_solves} back-solves, {self.linear_iterations} linear iterations"
@@ -134,6 +137,8 @@ class Plugin:
             if front_end is not memory.front_end:
                 memory.front_end, held = front_end, None
                 memory.forms = object() if front_end.has_own_forms else None
+            if solver is snes:
+                self._chooser.fit(snes, front_end)
             problem, state = front_end.pose(snes, x)
             flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
             with problem.in_use():

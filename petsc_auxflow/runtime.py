@@ -3,7 +3,7 @@
 import functools
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -77,6 +77,27 @@ def copy_null_spaces(source: PETSc.Mat, target: PETSc.Mat) -> None:
     """Give a matrix those that another has, and no others."""
     for kind in NULL_SPACES:
         getattr(target, f"set{kind}")(getattr(source, f"get{kind}")())
+
+
+@contextmanager
+def with_options(
+    prefix: str | None, options: Mapping[str, str], *, override: bool = False
+) -> Iterator[None]:
+    """Put options into PETSc's database for a while: those that it lacks, or all of them."""
+    database = PETSc.Options()
+    present = {name.lower(): value for name, value in database.getAll().items()}
+    named = {f"{prefix or ''}{name}".lower(): value for name, value in options.items()}
+    added = [name for name in named if override or name not in present]
+    try:
+        for name in added:
+            database[name] = named[name] or None
+        yield
+    finally:
+        for name in added:
+            del database[name]
+            if name in present:
+                database[name] = present[name]
+                database.hasName(name)  # which marks it as used
 
 
 def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:

@@ -61,17 +61,25 @@ class AuxFlow(Plugin):
         with entered(snes.comm), borrowed(snes):
             settings = self._settings_for(snes)
             refuse_unsupported(snes)
+            guess = x.array_r.copy()
+            while not self._solve(snes, x, settings):
+                x.array_w[:] = guess
+                snes.setConvergedReason(0)
+
+    def _solve(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> bool:
+        """Solve with one linear solver, and tell whether that is the end."""
+        with self._chooser.solving():
             flow = self._begin(snes, snes, x, settings)
             try:
                 with flow.problem.in_use():
-                    self._run(snes, flow, settings)
+                    return self._run(snes, flow, settings)
             except BaseException:
                 flow.problem.abandon(self._last.x)
                 if isinstance(self._last, Deferred) and self._last.is_pending:
                     self._memory.iterate = None
                 raise
 
-    def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> None:
+    def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> bool:
         problem, guess, memory = flow.problem, self._last, self._memory
         accept = partial(self._accept, problem, x=snes.getSolution())
         run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
@@ -100,8 +108,12 @@ class AuxFlow(Plugin):
             is_routine = (
                 failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < SNES_MAX_IT
             )
+            if not is_routine and self._chooser.gives_way(failure.reason):
+                memory.front_end = None
+                return False
             self._explain(snes.comm, failure, quietly=is_routine)
         run.last.points  # noqa: B018 (a guess that is the answer is measured while its data stand)
         if run.last.method != "Newton" or snes.getConvergedReason() < 0:  # which has seen to it
             run.show()
             problem.finish(run.last.x)
+        return True

@@ -54,9 +54,9 @@ def _setting(
     import firedrake as fd
 
     from petsc_auxflow import laws, preset
-    from petsc_auxflow.driver.cases import CASES
     from petsc_auxflow.driver.meshes import valley
 
+    from .flows import CASES
     from .peers import Setting
 
     numeric = getattr(laws, law[0])(*law[1:])

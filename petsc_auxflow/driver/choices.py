@@ -84,7 +84,12 @@ class Choices:
     friction_exponent: str | None = option(
         None, str, "expression", "The m of the friction law. Default: 1."
     )
-    preset: str = option("mumps", choice(preset_names()), "name", "Linear solver. Default: mumps.")
+    preset: str | None = option(
+        None,
+        choice(preset_names()),
+        "name",
+        "Linear solver. Default: auto; or mumps, if you give options for a solver of your own.",
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -36,6 +36,8 @@ _MISSPELT = 0.76
 """A name this like one of ours is a slip, and not one of the many options that PETSc has."""
 _CELL_BYTES = 500
 """Half of what a cell takes in the leanest run: P1 on triangles, with multigrid."""
+_OWN_SOLVER = ("ksp_", "pc_", "mat_", "pmat_", "npc_", "snes_type", "snes_lag_")
+"""Options that begin so were written for one linear solver, which `auto` might not choose."""
 _FOR_MESH = ("equation", "load", "mesh_scale", "axisymmetric", "friction_exponent")
 
 
@@ -93,7 +95,10 @@ class Job:
     @property
     def parameters(self) -> Options:
         """The solver's options, over those of the preset."""
-        return {"snes_max_it": "200", **preset(self.choices.preset), **self.solver_options}
+        given = self.solver_options
+        has_own = any(name.startswith(_OWN_SOLVER) and not only_prints(name) for name in given)
+        name = self.choices.preset or ("mumps" if has_own else "auto")
+        return {"snes_max_it": "200", **preset(name), **given}
 
     def model(self, comm: Any) -> Model:
         """Build the problem on a group of ranks."""
@@ -122,8 +127,8 @@ def _check_discretisation(choices: Choices, stokes: bool) -> None:
         raise AuxFlowError(
             "-degree must be at least 2 for Stokes, which uses Taylor-Hood elements."
         )
-    if choices.preset != "mumps" and stokes != (choices.preset == "stokes"):
-        fitting = "mumps or stokes" if stokes else "mumps, gamg or bddc"
+    if choices.preset not in (None, "auto", "mumps") and stokes != (choices.preset == "stokes"):
+        fitting = "auto, mumps or stokes" if stokes else "auto, mumps, gamg or bddc"
         raise AuxFlowError(f"-preset {choices.preset} does not fit this equation; use {fitting}.")
 
 

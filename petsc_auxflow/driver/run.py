@@ -4,8 +4,7 @@ import importlib.metadata
 import math
 import platform
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import firedrake
@@ -13,6 +12,7 @@ from petsc4py import PETSc
 
 from .. import __version__
 from ..frontends.firedrake.context import has_read
+from ..runtime import with_options
 from ..snes import AuxFlow
 from .job import Job
 from .model import Model
@@ -63,7 +63,7 @@ def plugin_of(solver: Any) -> AuxFlow | None:
 
 def run_job(job: Job, comm: Any) -> Run:
     """Solve. Only a solution has results."""
-    with _in_force(job.solver_options):
+    with with_options("", job.solver_options, override=True):
         model = job.model(comm)
         solver = model.solver(job.parameters)
         record = solve(solver) | provenance(job)
@@ -88,20 +88,3 @@ def provenance(job: Job) -> dict[str, Any]:
         "mesh_sha256": job.mesh_file and job.mesh_file.digest,
         "versions": versions,
     }
-
-
-@contextmanager
-def _in_force(options: dict[str, str]) -> Iterator[None]:
-    """Put a run's options into PETSc's database, which notes those that are read."""
-    database = PETSc.Options()
-    before = {name.lower(): value for name, value in database.getAll().items()}
-    try:
-        for name, value in options.items():
-            database[name] = value or None
-        yield
-    finally:
-        for name in options:
-            if name in before:
-                database[name] = before[name]
-            else:
-                del database[name]

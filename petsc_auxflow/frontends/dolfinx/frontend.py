@@ -14,12 +14,14 @@ from ...forms.describe import describe
 from ...forms.naming import names_of
 from ...numerics import Array
 from ...options import Settings
+from ..outline import Outline
 from ..protocol import FrontEnd, Problem, State, Unsampled
 from ..stage import Stage
 from .blocks import parts_of
 from .mass import PressureMass
 from .problem import DolfinxProblem
 from .site import DolfinxLifting
+from .space import lagrange_degree
 from .splits import Splits
 
 Assembler = Callable[[], Array]
@@ -72,6 +74,20 @@ class DolfinxFrontEnd:
         parts = parts_of(self.user, self.user.form, 1)
         forms = [fem.form(parts.get((number,))) for number in range(len(self.user.spaces))]
         return self.lifting.blocks.assembler(forms)()
+
+    def outline(self) -> Outline:
+        user = self.user
+        return Outline(
+            int(user.mesh.comm.allreduce(user.ends[-1])),
+            user.mesh.topology.dim,
+            lagrange_degree(user.fields[0].space),
+            tuple(self.lifting.structure.field_sizes),
+            self.lifting.traits.has_energy and self.lifting.is_diffusive,
+            user.compiled_preconditioner is None,
+        )
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
+        """The problem has its matrix of the `kind` that the user gave it."""
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State | Unsampled]:
         stage = Stage.plain(snes, x)

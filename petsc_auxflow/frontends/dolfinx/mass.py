@@ -12,6 +12,8 @@ from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
+from ...multigrid.pressure import excess
+from ...numerics import Array
 from ...runtime import as_vec, explained
 from .site import DolfinxLifting
 
@@ -68,6 +70,11 @@ class PCViscousMass:
     """
 
     _inner: PETSc.PC | None = None
+    _excess: Array | float | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Note that the matrix has changed."""
+        self._excess = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the inner PC of the mass matrix."""
@@ -82,10 +89,12 @@ class PCViscousMass:
             self._inner.setOperators(matrix)
             self._inner.setFromOptions()
         self._inner.setOperators(matrix)  # which has it set up again if the values have changed
+        if self._excess is None:
+            self._excess = excess(pc, matrix.getDiagonal().array_r[order])
         with as_vec(x, 0.0) as given, as_vec(x, 0.0) as found:
             given.array_w[order] = x.array_r
             self._inner.apply(given, found)
-            y.array_w[:] = found.array_r[order]
+            y.array_w[:] = found.array_r[order] + self._excess * x.array_r
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Show the inner PC."""

@@ -75,15 +75,7 @@ class UserProblem:
     @cached_property
     def fields(self) -> list[Field]:
         """In the order of the unknown's components."""
-        fields = []
-        for space, start in zip(self.spaces, self.ends, strict=False):
-            if not space.ufl_element().is_mixed:
-                fields.append(Field(space, start + np.arange(_owned(space))))
-                continue
-            for number in range(space.num_sub_spaces):
-                part, places = space.sub(number).collapse()
-                fields.append(Field(part, start + np.ravel(places)[: _owned(part)]))
-        return fields
+        return fields_of(self.spaces)
 
     @cached_property
     def components(self) -> list[list[slice | Index]]:
@@ -141,6 +133,19 @@ class UserProblem:
     def evaluating_at(self, x: Array) -> AbstractContextManager[None]:
         """DOLFINx has no callbacks to keep track of."""
         return nullcontext()
+
+
+def fields_of(spaces: list[Any]) -> list[Field]:
+    """Return the fields of an unknown that has a block in each space."""
+    fields = []
+    for space, start in zip(spaces, [0, *accumulate(map(_owned, spaces))], strict=False):
+        if not space.ufl_element().is_mixed:
+            fields.append(Field(space, start + np.arange(_owned(space))))
+            continue
+        for number in range(space.num_sub_spaces):
+            part, places = space.sub(number).collapse()
+            fields.append(Field(part, start + np.ravel(places)[: _owned(part)]))
+    return fields
 
 
 def _owned(space: Any) -> int:

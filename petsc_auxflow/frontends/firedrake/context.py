@@ -21,7 +21,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
-from ...runtime import as_vec, check_version
+from ...runtime import as_vec, check_version, copy_null_spaces
 from ..lifted.host import skew_among
 from .vectors import load, values_of
 
@@ -112,6 +112,31 @@ class UserContext:
             return [self.restricted(item) for item in value]
         foreign = self.problem.u is not self.u and isinstance(value, ufl.classes.Expr)
         return ufl.replace(value, {self.problem.u: self.u}) if foreign else value
+
+    @property
+    def has_one_matrix(self) -> bool:
+        """Whether there is one assembled matrix, for both the solver and its preconditioner."""
+        return self.native.Jp is None and self.native.mat_type in ("aij", "baij", "nest")
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> bool:
+        """Replace the matrix by one of blocks, or that by the user's kind. Tell whether it was."""
+        native, own = self.native, vars(self.native)
+        present = native.mat_type, native.sub_mat_type
+        given = own.setdefault("_auxflow_storage", present)
+        blocks = "nest" if len(self.u.function_space()) > 1 else "baij", "baij"
+        types = blocks if wanted else given
+        if types == present or self.has_callbacks or not (self.has_plain_rows and self.has_one_matrix):
+            return False
+        spaces = PETSc.Mat().createConstantDiagonal(native._jac.petscmat.getSizes(), 0, snes.comm)
+        copy_null_spaces(native._jac.petscmat, spaces)
+        native.mat_type, native.sub_mat_type = native.pmat_type, native.sub_pmat_type = types
+        for name in ("_jac", "_pjac"):
+            for cached in (name, f"_assembler{name}", f"_assemble{name}"):
+                own.pop(cached, None)
+        native._splits, native._jacobian_assembled = {}, False
+        copy_null_spaces(spaces, native._jac.petscmat)
+        native.set_jacobian(snes)
+        return True
 
     def with_residual(self, F: Any, matrix_types: dict[str, str]) -> "UserContext":
         """Return the context of the same problem with another residual, and other matrices."""
@@ -269,6 +294,11 @@ class LiftedContext:
                     dmhooks.push_appctx(dm, self._native)
                     stack.callback(dmhooks.pop_appctx, dm, self._native)
             yield
+
+
+def space_on(dm: PETSc.DM) -> Any:
+    """Return the function space on a DM, if Firedrake has put one there."""
+    return dmhooks.get_function_space(dm) if dm and dm.getAttr("__fs_info__") else None
 
 
 def problem_of(solver: Any) -> Any:

@@ -15,6 +15,7 @@ from ...forms.naming import names_of
 from ...numerics import Array
 from ...options import Settings
 from ...traits import Traits
+from ..outline import Outline
 from ..protocol import FrontEnd, Problem, State, Unsampled
 from ..stage import Stage
 from .appctx import LiftedAppctx
@@ -22,6 +23,7 @@ from .context import Forms, LiftedContext, UserContext, assembler
 from .multigrid import CellAverages, add_rigid_body_modes, inject_mean
 from .problem import FiredrakeProblem
 from .site import FiredrakeLifting
+from .space import lagrange_degree
 from .standins import Binding
 from .vectors import load, values_of
 
@@ -91,6 +93,23 @@ class FiredrakeFrontEnd:
     def is_ready(self) -> bool:
         """Tell whether the analysis holds for the present data, and no other solve is using it."""
         return not self.lifting.is_busy and self.user.has_same_symmetries()
+
+    def outline(self) -> Outline:
+        space = self.user.u.function_space()
+        return Outline(
+            space.dim(),
+            self.lifting.mesh.topological_dimension,
+            lagrange_degree(space[0]),
+            tuple(self.lifting.structure.field_sizes),
+            self.traits.has_energy and self.lifting.is_diffusive,
+            self.user.has_one_matrix,
+        )
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
+        has_nodes = self.user.u.function_space()[0].block_size > 1
+        if self.user.store_in_blocks(snes, wanted and has_nodes):
+            vars(self).pop("context", None)
+            self._has_modes = False
 
     def supply_modes(self) -> None:
         """Give the matrix its rigid-body modes, once."""

@@ -5,6 +5,8 @@ from typing import Any
 import firedrake
 from petsc4py import PETSc
 
+from ...multigrid.pressure import excess
+
 
 class PCViscousMass(firedrake.MassInvPC):
     """Approximates the pressure's Schur complement by a mass matrix over AuxFlow's viscosity.
@@ -21,3 +23,14 @@ class PCViscousMass(firedrake.MassInvPC):
         if lifting is None:
             return plain, bcs
         return lifting.viscous_mass(test, trial, self.get_appctx(pc).get("mu", 1.0)), bcs
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Assemble the matrix, and find the rows on which it is too large."""
+        super().setUp(pc)
+        is_lifted = "auxflow_lifting" in self.get_appctx(pc)
+        self._excess = excess(pc, self.P.petscmat.getDiagonal().array_r) if is_lifted else 0.0
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the inner PC, and mend those rows."""
+        super().apply(pc, x, y)
+        y.array[:] += self._excess * x.array_r

@@ -164,6 +164,16 @@ class Lifting(ABC):
             form += site.integrate(integrand, coarsened=True)
         return form
 
+    @property
+    def viscous_sites(self) -> list[Site]:
+        """Those whose terms hold a gradient in the cells, and so are no friction."""
+        return [site for site in self.sites if site.term.invariant.of_gradient and site.on_cells]
+
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether the first field has a viscosity in the cells, and no other field has one."""
+        return bool(self.viscous_sites) and self.fields == {0}
+
     @cached_property
     def constraint_factors(self) -> tuple[Expr, Expr]:
         """The factors of p div v and of q div u."""
@@ -171,8 +181,7 @@ class Lifting(ABC):
 
     def viscous_mass(self, test: Expr, trial: Expr, mu: Any) -> Any:
         """Return the pressure's mass matrix over m, or over `mu` where the fluid is Newtonian."""
-        sites = [s for s in self.sites if s.term.invariant.of_gradient and s.on_cells]
-        a, b = self.constraint_factors
+        sites, (a, b) = self.viscous_sites, self.constraint_factors
         mass, dx = -a * b * self.row_scale * ufl.inner(trial, test), ufl.dx
         forms = [site.integrate(mass / site.m) for site in sites]
         covered = [region for site in sites for region in site.term.integral.subdomain_id()]

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...numerics import Array
+from ...numerics import NOT_ZERO, Array, inner
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...runtime import event
@@ -184,7 +185,7 @@ class LiftedProblem(Hosted, ABC):
         pc, lifting, matrices = self.ksp.getPC(), self._lifting, self._matrices()
         weights, diagonal = Weights(), 1.0
         if is_iterative(pc):
-            weights = weights_for(lifting, linearisation, self.lifted, self._balance)
+            weights = weights_for(lifting, linearisation, self.lifted, self._spacing)
             diagonal = self.sign * weights.dirichlet
         is_assembled = all(matrix.getType() != "python" for matrix in matrices)
         sign = self.sign if is_assembled and wants_positive(pc) else 1.0
@@ -197,6 +198,21 @@ class LiftedProblem(Hosted, ABC):
                     matrix.scale(sign)
             constraints = ~self.lifted & ~self.fixed
             yield Complement(*matrices, sign * np.where(constraints, weights.constraints, 1.0))
+
+    @cached_property
+    def _spacing(self) -> float:
+        """The least distance over which the lifted fields can vary in a typical cell.
+
+        A rough δu has that ratio to its strain, so on flat cells it follows the short edges.
+        """
+        sites = self._lifting.viscous_sites
+        if not (self._balance and sites):
+            return 0.0
+        rough = np.random.default_rng(0).choice([-1.0, 1.0], self.lifted.size) * self.lifted
+        sample = self._sample(self._guess, rough)[self._lifting.sites.index(sites[0])]
+        weights = sample.weights * ((squares := inner(sample.e, sample.e)) > 0)
+        logarithm, volume = self.ranks.total(weights @ np.log(squares + NOT_ZERO), weights.sum())
+        return float(np.exp(-logarithm / volume / 2)) if volume else 0.0
 
     def other_energy(self, x: Array) -> float:
         # The other terms are affine, so their mean between 0 and x gives their work exactly.

@@ -32,8 +32,11 @@ def wants_positive(pc: PETSc.PC) -> bool:
     return pc.getType() in ("bddc", "gamg")
 
 
-def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, balance: bool) -> Weights:
-    """Return weights that give those rows the size of typical viscous ones, but for the sign."""
+def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, spacing: float) -> Weights:
+    """Return weights that give those rows the size of typical viscous ones, but for the sign.
+
+    The constraints keep theirs if the `spacing` of the nodes is 0.
+    """
     points = given.at.points
     if not lifting.sites:
         return Weights()
@@ -47,5 +50,5 @@ def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, balance: b
     dimension = lifting.sites[0].term.integral.ufl_domain().topological_dimension
     viscosity = np.exp(logarithm / volume)
     cell = (dimension * volume / unknowns) ** (1 / dimension)
-    factor = abs(value_if_uniform(lifting.constraint_factors[1]) or 1) if balance else None
-    return Weights(viscosity * cell ** (dimension - 2), viscosity / cell / factor if factor else 1)
+    factor = abs(value_if_uniform(lifting.constraint_factors[1]) or 1) if spacing else None
+    return Weights(viscosity * cell ** (dimension - 2), viscosity / spacing / factor if factor else 1)

@@ -1,0 +1,165 @@
+"""The preset `auto`: AuxFlow chooses the linear solver once it has read the problem."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from .frontends.outline import Outline, Outlined
+from .frontends.protocol import FrontEnd
+from .presets import preset
+from .runtime import with_options
+
+_LOW_ORDER = {"pc_type": "python", "pc_python_type": "petsc_auxflow.PCLowOrder"}
+_DIRECT_UP_TO = {
+    ("gamg", 2): 20_000,
+    ("gamg", 3): 3_000,
+    ("low order", 2): 20_000,
+    ("low order", 3): 3_000,
+    ("stokes", 2): 400_000,
+    ("stokes", 3): 8_000,
+}
+"""By solver and dimension, the unknowns at which MUMPS is as fast, from a zero guess."""
+_LAST_RESORT = {2: 3_000_000, 3: 200_000}
+"""The unknowns whose factor takes about 8 GB. Beyond them, MUMPS is not tried after a failure."""
+_MOST_ITERATIONS = "300"
+"""Multigrid that needs more for one solve has failed."""
+
+
+class Choice(NamedTuple):
+    """A linear solver, and the reason for it."""
+
+    name: str
+    reason: str
+
+    @property
+    def options(self) -> dict[str, str]:
+        """Its options, with no prefix."""
+        options = preset(self.name) if self.name != "low order" else {"ksp_type": "cg"} | _LOW_ORDER
+        limit = {} if self.name == "mumps" else {"ksp_max_it": _MOST_ITERATIONS}
+        return {k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k} | limit
+
+
+def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
+    """Return the fastest solver that suits a problem, and a type of KSP if the user has set one."""
+    if outline is None:
+        return Choice("mumps", "no viscosity was lifted from a form")
+    unknowns, dimension, degree, components, is_elliptic, is_assembled = outline
+    is_stokes = components == (dimension, 1) and degree > 1
+    name = "stokes" if is_stokes else "low order" if degree > 1 else "gamg"
+    limit = _DIRECT_UP_TO.get((name, dimension))
+    size = f"{unknowns:,} unknowns in {dimension}D"
+    for is_unfit, reason in (
+        (not degree, "the first field is not in a continuous Lagrange space"),
+        (len(components) > 1 and not is_stokes, "the fields are not a velocity and a pressure"),
+        (not is_elliptic, "the problem is not known to be symmetric and definite"),
+        (not is_assembled, "the solver has matrices of its own kind"),
+        (ksp_type not in (None, "fgmres", "gcr") and is_stokes, f"the KSP is {ksp_type}"),
+        (ksp_type == "preonly", "the KSP is preonly"),
+        (limit is None or unknowns <= limit, f"{size} are few enough to factorise"),
+    ):
+        if is_unfit:
+            return Choice("mumps", reason)
+    kind = "a Stokes flow" if is_stokes else "one field"
+    return Choice(name, f"the problem is symmetric, with {kind} of degree {degree} and {size}")
+
+
+class Undecided:
+    """Holds the place of the PC until AuxFlow chooses. Under another solver, it is MUMPS."""
+
+    _lu: PETSc.PC | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factorise the matrix."""
+        prefix = f"{pc.getOptionsPrefix() or ''}undecided_"
+        with with_options(prefix, Choice("mumps", "").options):
+            if self._lu is None:
+                self._lu = PETSc.PC().create(pc.comm)
+                self._lu.setOptionsPrefix(prefix)
+                self._lu.setFromOptions()
+            self._lu.setOperators(*pc.getOperators())
+            self._lu.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve."""
+        assert self._lu is not None
+        self._lu.apply(x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve with the transpose."""
+        assert self._lu is not None
+        self._lu.applyTranspose(x, y)
+
+
+class Chooser:
+    """Sets up the KSP of a SNES whose PC is `Undecided`, and leaves any other as it is."""
+
+    def __init__(self) -> None:
+        self.choice: Choice | None = None
+        self._outline: Outline | None = None
+        self._ksp_type: str | None = None
+        """The user's, if they have set one."""
+        self._failure = ""
+        self._stack = ExitStack()
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Keep the options of the choice in force, as PETSc reads some only when it needs them."""
+        with self._stack:
+            yield
+
+    def fit(self, snes: PETSc.SNES, front_end: FrontEnd) -> None:
+        """Make the linear solver and the storage of the matrix suit a front end."""
+        ksp, before = snes.getKSP(), self.choice
+        pc, prefix = ksp.getPC(), ksp.getOptionsPrefix() or ""
+        if pc.getType() == "python" and isinstance(pc.getPythonContext(), Undecided):
+            is_given = PETSc.Options(prefix).hasName("ksp_type") or ksp.getType() != "gmres"
+            self._ksp_type, self._failure, before = ksp.getType() if is_given else None, "", None
+        elif before is None or pc.getType() != before.options["pc_type"]:
+            self.choice = None
+            if isinstance(front_end, Outlined) and _is_stokes_preset(snes):
+                front_end.store_in_blocks(snes, True)
+            return
+        self._outline = front_end.outline() if isinstance(front_end, Outlined) else None
+        choice = choose(self._outline, self._ksp_type)
+        self.choice = choice = Choice("mumps", self._failure) if self._failure else choice
+        kinds = {k: v for k, v in choice.options.items() if k in ("pc_type", "pc_python_type")}
+        self._stack.close()
+        self._stack.enter_context(with_options(prefix, choice.options))
+        self._stack.enter_context(with_options(prefix, kinds, override=True))
+        if before is None or before.name != choice.name:
+            _set_up(ksp, self._ksp_type or choice.options["ksp_type"])
+        if isinstance(front_end, Outlined):
+            front_end.balance |= choice.name == "stokes"
+            front_end.store_in_blocks(snes, choice.name in ("stokes", "low order"))
+
+    def gives_way(self, reason: str) -> bool:
+        """After a solve has failed, tell whether MUMPS is yet to be tried; and choose it."""
+        choice, outline = self.choice, self._outline
+        if not (choice and outline) or choice.name == "mumps":
+            return False
+        if outline.unknowns <= _LAST_RESORT[outline.dimension]:
+            self._failure = f"a solve with {choice.name} ended with {reason}"
+        return bool(self._failure)
+
+
+def _set_up(ksp: PETSc.KSP, kind: str) -> None:
+    """Give the KSP its types from the options, and keep the user's tolerances and monitors."""
+    ksp.setType(kind)
+    ksp.getPC().setType("none")
+    ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+    ksp.getPC().setFromOptions()
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    if database.hasName("ksp_max_it"):
+        ksp.setTolerances(max_it=database.getInt("ksp_max_it"))
+    if database.hasName("ksp_gmres_restart"):
+        ksp.setGMRESRestart(database.getInt("ksp_gmres_restart"))
+
+
+def _is_stokes_preset(snes: PETSc.SNES) -> bool:
+    """Tell whether the matrix is nested and both splits have our preconditioners."""
+    database, own = PETSc.Options(snes.getKSP().getOptionsPrefix()), preset("stokes")
+    names = (f"fieldsplit_{i}_pc_{name}" for i in (0, 1) for name in ("type", "python_type"))
+    is_split = snes.getKSP().getPC().getType() == "fieldsplit"
+    return is_split and all(database.getString(n, "") == own[n] for n in (*names, "mat_type"))

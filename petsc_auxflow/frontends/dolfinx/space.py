@@ -1,0 +1,61 @@
+"""The space of a preconditioner's matrix. DOLFINx has no DM, so the calls under way tell it."""
+
+import inspect
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, interpolation_matrix
+from petsc4py import PETSc
+
+from ...multigrid.space import Space, weights_of
+from ...numerics.points import Ranks
+from .user import Field, fields_of
+
+
+def space_of(matrix: PETSc.Mat) -> Space | None:
+    """Describe the field that has the matrix's size on every rank, if it is in a Lagrange space."""
+    ranks, rows = Ranks(matrix.comm.tompi4py()), matrix.getLocalSize()[0]
+    for field in fields_of([u.function_space for u in _unknowns()]):
+        if not ranks.any(field.rows.size != rows) and lagrange_degree(field.space):
+            return _describe(field)
+    return None
+
+
+def lagrange_degree(space: Any) -> int:
+    """Return the degree of a continuous space whose unknowns are values at points, or else 0."""
+    element = space.ufl_element()
+    is_nodal = element.element_family == basix.ElementFamily.P and not element.discontinuous
+    return int(element.degree) if is_nodal and space.element.interpolation_ident else 0
+
+
+def _unknowns() -> list[Any]:
+    """Return those of the innermost problem that is being solved."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        owner, snes = frame.f_locals.get("self"), frame.f_locals.get("snes")
+        u = owner.u if isinstance(owner, LinearProblem | NonlinearProblem) else None
+        if isinstance(snes, PETSc.SNES) and snes and (function := snes.getFunction()[1]):
+            u = u or function[2].get("u")
+        if u is not None:
+            return list(u) if isinstance(u, list | tuple) else [u]
+    return []
+
+
+def _describe(field: Field) -> Space:
+    mesh, size = field.space.mesh, field.space.dofmap.index_map_bs
+    fine, coarse = field.space, fem.functionspace(mesh, ("Lagrange", 1))
+    shape = fine.ufl_element().reference_value_shape
+    whole = fem.functionspace(mesh, ("Lagrange", 1, (size,) if len(shape) == 1 else shape or None))
+    interpolation = interpolation_matrix(whole, fine)
+    interpolation.assemble()
+    weights = weights_of(interpolation)[::size][:, ::size]
+    interpolation.destroy()
+    vertices, owned = whole.dofmap.index_map, mesh.topology.index_map(mesh.topology.dim).size_local
+    points = coarse.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
+    cells = whole.dofmap.list[:owned]
+    numbers = vertices.local_to_global(cells.ravel()).reshape(cells.shape)
+    return Space(
+        weights, size, points[: vertices.size_local], numbers, points[cells], np.argsort(field.rows)
+    )

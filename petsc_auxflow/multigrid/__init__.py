@@ -1,0 +1,1 @@
+"""The parts of PCLowOrder that need no finite element library."""

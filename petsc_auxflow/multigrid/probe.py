@@ -1,0 +1,34 @@
+"""What two products with a random vector tell of a matrix, whoever has assembled it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..numerics import EPS, Mask
+from ..numerics.points import Ranks
+from ..runtime import as_vec
+
+_SKEW = 0.3
+"""Gauss-Seidel sweeps may diverge if the skew part of a row exceeds this share of its diagonal."""
+
+
+class Probe(NamedTuple):
+    """The traits of a matrix that its levels depend on."""
+
+    fixed: Mask
+    """Marks the owned rows that have only a diagonal entry, as Dirichlet rows do."""
+    is_convective: bool
+
+
+def probe(matrix: PETSc.Mat) -> Probe:
+    """Multiply by the matrix and by its transpose."""
+    diagonal = matrix.getDiagonal()
+    d, rough = diagonal.array_r, np.random.default_rng(0).uniform(-1, 1, diagonal.getLocalSize())
+    with as_vec(diagonal, rough) as x, as_vec(diagonal, 0.0) as y:
+        matrix.mult(x, y)
+        fixed = abs(y.array_r - d * rough) <= EPS * abs(d * rough)
+        skew = y.array_r.copy()
+        matrix.multTranspose(x, y)
+        is_skew = abs(skew - y.array_r) > _SKEW * abs(d)
+    return Probe(fixed, Ranks(matrix.comm.tompi4py()).any(is_skew & ~fixed))
