@@ -125,7 +125,7 @@ def test_lines_are_found_on_flat_cells_that_are_neither_level_nor_extruded():
 def test_flat_cells_with_free_top_and_bottom(degree):
     mesh = slab(ExtrudedMesh(UnitSquareMesh(12, 12), 4))
     solver = elliptic(FunctionSpace(mesh, "CG", degree), {})
-    assert "smooths lines" in described(solver) and count(solver) <= 30
+    assert "smooths lines" in described(solver) and count(solver) <= 12
 
 
 def test_periodic_mesh_and_restricted_space():
@@ -136,10 +136,12 @@ def test_periodic_mesh_and_restricted_space():
     assert "smooths points" in described(solver) and count(solver) <= 20
 
 
-def test_strong_convection_gets_a_smoother_that_cannot_diverge():
+@pytest.mark.parametrize(("speed", "kind"), [(30, "smooths points"), (150, "GAMG alone")])
+def test_convection(speed, kind):
     V = FunctionSpace(UnitSquareMesh(20, 20), "CG", 2)
-    solver = elliptic(V, {"ksp_type": "fgmres"}, "on_boundary", Constant((150, 50)))
-    assert count(solver) <= 60
+    options = {"ksp_type": "fgmres", "mg_levels_ksp_type": "gmres"}
+    solver = elliptic(V, options, "on_boundary", Constant((speed, speed / 3)))
+    assert kind in described(solver) and count(solver) <= 30
 
 
 @pytest.mark.parametrize("element", [("CG", 1), ("CR", 1)])

@@ -53,8 +53,21 @@ def _ice_sheet(n: int, comm: Any) -> Any:
     return mesh
 
 
+def _in_kilometres(n: int, comm: Any) -> Any:
+    mesh = cases.CASES["glacier"].mesh(n, comm)
+    mesh.coordinates.dat.data[:] /= 1000
+    return mesh
+
+
+def _in_megapascals(model: Model) -> None:
+    cases.CASES["glacier"].data(model)
+    model.load = fd.Constant(1e-3) * model.load
+
+
 CASES = {
     **cases.CASES,
+    # In km, MPa and years, as those who use other solvers would scale it.
+    "scaled_glacier": replace(cases.CASES["glacier"], mesh=_in_kilometres, data=_in_megapascals),
     "ice_sheet": replace(cases.CASES["glacier"], mesh=_ice_sheet),
     **{
         f"sinkers{name}_{power}": replace(cases.CASES[f"cavity{name}"], data=_sinkers(10**power))

@@ -24,25 +24,32 @@ _QUICK = 4
 """Runs of fewer seconds than this are noisy, and so are repeated."""
 _CLOSE = 1.15
 """A peer within this factor of the fastest one may be the fastest, and is timed again."""
+_TYPICAL_C = {"glacier": 1e-20, "ice_sheet": 1e-20, "scaled_glacier": 0.1}
 _MARK = "RESULT "
 
 
 def launch(
-    function: str, ranks: int = 1, environment: dict[str, str] | None = None, **arguments: Any
+    function: str,
+    ranks: int = 1,
+    environment: dict[str, str] | None = None,
+    folder: str | None = None,
+    **arguments: Any,
 ) -> Record:
-    """Call a function of this module in new processes, and return its result."""
+    """Call a function in new processes, and return its result.
+
+    It is one of this module, or is named with its module. A `folder` may hold another release.
+    """
     command = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
     command += [sys.executable, "-m", __name__, function, json.dumps(arguments)]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(
-        command, env=os.environ | threads | (environment or {}), capture_output=True, text=True
-    )
+    variables = os.environ | threads | (environment or {})
+    done = subprocess.run(command, env=variables, cwd=folder, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{function}({arguments}) failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.rpartition(_MARK)[2].splitlines()[0])
 
 
-def _setting(
+def setting_of(
     case: str,
     n: int | list[int],
     law: list[Any],
@@ -64,7 +71,7 @@ def _setting(
         model = replace(CASES[case], mesh=lambda _, comm: valley(n, comm)).model(numeric)
     else:
         model = CASES[case].model(numeric, n)
-    viscosity = float(numeric.mu(1e-20 if case == "glacier" else 1.0))
+    viscosity = float(numeric.mu(_TYPICAL_C.get(case, 1.0)))
     for bc in model.bcs:
         bc.apply(model.solution)
     start = model.viscous(model.u, fd.Constant(viscosity)) + model.other_terms()
@@ -79,14 +86,14 @@ def _setting(
     return Setting(model, options, viscosity)
 
 
-def _runner(setting: Any, name: str, first_step: float | None = None) -> Callable[[float], Record]:
+def runner(setting: Any, name: str, first_step: float | None = None) -> Callable[[float], Record]:
     """Return a function that solves from zero within a time limit, and says how it went."""
     from .coupled import CoupledPseudo
     from .peers import PEERS
 
     if first_step is None:
         peer, _, variant = name.partition("; ")
-        return _Stages(setting.model, PEERS[peer](replace(setting, variant=variant or None))).run
+        return Stages(setting.model, PEERS[peer](replace(setting, variant=variant or None))).run
     paper = CoupledPseudo(setting.model, first_step, setting.options["snes_atol"])
 
     def run(limit: float) -> Record:
@@ -98,7 +105,7 @@ def _runner(setting: Any, name: str, first_step: float | None = None) -> Callabl
     return run
 
 
-class _Stages:
+class Stages:
     """Runs the stages of a solver one after the other."""
 
     def __init__(self, model: Any, stages: list[Any]) -> None:
@@ -152,8 +159,8 @@ def compare(peers: list[str], patience: float, **problem: Any) -> Record:
     """
     from .peers import VARIANTS
 
-    setting = _setting(**problem)
-    runners = {"AuxFlow": _runner(setting, "AuxFlow")}
+    setting = setting_of(**problem)
+    runners = {"AuxFlow": runner(setting, "AuxFlow")}
     runs = {"AuxFlow": [runners["AuxFlow"](math.inf)]}
 
     def seconds(name: str) -> float:
@@ -161,7 +168,7 @@ def compare(peers: list[str], patience: float, **problem: Any) -> Record:
 
     def enter(name: str, factor: float) -> None:
         fastest = min(map(seconds, list(runs)[1:]), default=math.inf)
-        runners[name] = _runner(setting, name)
+        runners[name] = runner(setting, name)
         runs[name] = [runners[name](min(patience * seconds("AuxFlow"), factor * fastest))]
         for peer in list(runners)[1:]:
             if not seconds(peer) < _CLOSE * min(fastest, seconds(name)):
@@ -184,17 +191,17 @@ def compare(peers: list[str], patience: float, **problem: Any) -> Record:
 
 def against_paper(first_step: float, **problem: Any) -> Record:
     """Time AuxFlow, and the paper's configuration."""
-    setting = _setting(**problem)
-    ours = _runner(setting, "AuxFlow")
+    setting = setting_of(**problem)
+    ours = runner(setting, "AuxFlow")
     ours(0)
-    return {"AuxFlow": ours(math.inf), "paper": _runner(setting, "paper", first_step)(math.inf)}
+    return {"AuxFlow": ours(math.inf), "paper": runner(setting, "paper", first_step)(math.inf)}
 
 
 def cost(repeats: int, **problem: Any) -> Record:
     """Time AuxFlow in alternation with one linear solve to 1e-8, at a constant viscosity."""
-    setting = _setting(**problem, for_peers=False)
-    linear = _Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})]).run
-    runners = [_runner(setting, "AuxFlow"), linear]
+    setting = setting_of(**problem, for_peers=False)
+    linear = Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})]).run
+    runners = [runner(setting, "AuxFlow"), linear]
     rounds = [[run(math.inf) for run in runners] for _ in range(1 + repeats)][1:]
     ours, theirs = (statistics.median(pair[i]["seconds"] for pair in rounds) for i in (0, 1))
     return rounds[0][0] | {"seconds": ours, "linear_seconds": theirs}
@@ -232,11 +239,11 @@ def load_cycle(**arguments: Any) -> Record:
 
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:
     """Compile every kernel, on a small mesh, and return how much longer each first call took."""
-    setting, seconds = _setting(**problem), {}
+    setting, seconds = setting_of(**problem), {}
     setting.options["snes_max_it"] = 15
     for name in peers + ["paper"] * (first_step is not None):
         start = time.perf_counter()
-        run = _runner(setting, name, first_step if name == "paper" else None)
+        run = runner(setting, name, first_step if name == "paper" else None)
         run(1e9)
         seconds[name] = time.perf_counter() - start - run(1e9)["seconds"]
     return seconds
@@ -248,8 +255,8 @@ def single(peer: str = "AuxFlow", repeats: int = 1, **problem: Any) -> Record:
     from mpi4py import MPI
 
     libraries = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    setting = _setting(**problem, for_peers=False)
-    run = _runner(setting, peer)
+    setting = setting_of(**problem, for_peers=False)
+    run = runner(setting, peer)
     runs = [run(1e9) for _ in range(repeats)]
     record = runs[-1] | {"seconds": statistics.median(r["seconds"] for r in runs[1:] or runs)}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -265,7 +272,7 @@ def collectives(**problem: Any) -> Record:
     from petsc_auxflow.numerics.points import Ranks
 
     PETSc.Log.begin()
-    run, own = _runner(_setting(**problem), "AuxFlow"), [0]
+    run, own = runner(setting_of(**problem), "AuxFlow"), [0]
     original = Ranks.total
 
     def counted(ranks: Ranks, *values: float) -> Any:
@@ -287,6 +294,8 @@ def collectives(**problem: Any) -> Record:
 if __name__ == "__main__":
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
     del sys.argv[1:]
-    result = globals()[name](**arguments)
+    module, _, name = name.rpartition(".")
+    home = vars(importlib.import_module(f".{module}", __package__)) if module else globals()
+    result = home[name](**arguments)
     if sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
         print(_MARK + json.dumps(result))

@@ -5,7 +5,7 @@ solve, whose viscosity suits the problem.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -37,6 +37,8 @@ class Setting:
     viscosity: float
     """That of the linear start."""
     variant: str | None = None
+    arguments: Options = field(default_factory=dict)
+    """For Firedrake's solver."""
 
     def stage(self, options: Options, F: Any = None, J: Any = None, **arguments: Any) -> Any:
         """Return a solver with the common options."""
@@ -47,7 +49,11 @@ class Setting:
         if self.variant and options["snes_type"] != "ksponly":
             always, direct = VARIANTS[self.variant]
             common |= always | (direct if common["pc_type"] == "lu" else {})
-        return self.model.solver(common | options, F, J, **arguments)
+        if not ours and self.model.stokes:  # for MassInvPC
+            model, is_linear = self.model, options["snes_type"] == "ksponly"
+            mu = fd.Constant(self.viscosity) if is_linear else model.law.mu(model.invariant(model.u))
+            arguments["appctx"] = {"mu": -mu}
+        return self.model.solver(common | options, F, J, **self.arguments | arguments)
 
     def linear_start(self, options: Options | None = None) -> Any:
         """Return the stage that every peer begins with."""
@@ -146,6 +152,7 @@ PEERS: dict[str, Callable[[Setting], list[Any]]] = {
     "Newton, bt": newton_bt,
     "Newton, energy": newton_energy,
     "3 Picard + Newton": lambda setting: picard_newton(setting, 3),
+    "1 Picard + Newton": lambda setting: picard_newton(setting, 1),
     "10 Picard + Newton": lambda setting: picard_newton(setting, 10),
     "Picard, Anderson": lambda setting: accelerated_picard(setting, "anderson"),
     "Picard, NGMRES": lambda setting: accelerated_picard(setting, "ngmres"),

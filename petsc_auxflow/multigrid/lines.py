@@ -6,6 +6,7 @@ so they need be neither straight nor vertical, and they cross from rank to rank.
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,14 +28,25 @@ _CHUNK = 2**22
 """The blocks that are compared at once, which bounds the memory."""
 
 
-def vertex_lines(space: Space, comm: PETSc.Comm) -> tuple[Index, float]:
-    """Return each owned vertex's line, as its first vertex; and the share that are not alone."""
+class VertexLines(NamedTuple):
+    """The lines of the mesh."""
+
+    firsts: Index
+    """For each owned vertex, the least number among those of its line."""
+    share: float = 0.0
+    """That of all vertices which are not alone on their lines."""
+    length: float = 1.0
+    """The mean number of vertices on a line."""
+
+
+def vertex_lines(space: Space, comm: PETSc.Comm) -> VertexLines:
+    """Join the vertices along short edges, each to no more than two others."""
     ranks, count = Ranks(comm.tompi4py()), len(space.vertices)
     start = comm.tompi4py().exscan(count) or 0
     own = np.arange(start, start + count)
     edges = _short_edges(space)
     if not ranks.any(edges[0].size > 0):
-        return own, 0.0
+        return VertexLines(own)
     nearest = _two_nearest(edges, own, comm)
     theirs = [values_at(column, nearest, comm) for column in nearest.T]
     is_mutual = (theirs[0] == own[:, None]) | (theirs[1] == own[:, None])
@@ -47,8 +59,9 @@ def vertex_lines(space: Space, comm: PETSc.Comm) -> tuple[Index, float]:
         least = np.full(pieces[0], np.iinfo(own.dtype).max)
         np.minimum.at(least, pieces[1], np.minimum(lines, values_at(lines, links, comm).min(1)))
         lines, before = least[pieces[1]], lines
-    linked, total = ranks.total(np.count_nonzero((links != own[:, None]).any(1)), count)
-    return lines, float(linked / total)
+    is_linked = (links != own[:, None]).any(1)
+    linked, number, total = ranks.total(is_linked.sum(), np.sum(lines == own), count)
+    return VertexLines(lines, linked / total, total / number)
 
 
 def _short_edges(space: Space) -> tuple[Index, Index, Array]:

@@ -1,4 +1,4 @@
-"""What two products with a random vector tell of a matrix, whoever has assembled it."""
+"""What products with a random vector tell of a matrix, whoever has assembled it."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ from ..numerics import EPS, Mask
 from ..numerics.points import Ranks
 from ..runtime import as_vec
 
-_SKEW = 0.3
-"""Gauss-Seidel sweeps may diverge if the skew part of a row exceeds this share of its diagonal."""
+_SKEW = 0.7
+"""The skew part of a row exceeds this share of its diagonal from a cell Péclet number of about 1.
+The space of degree 1, whose number is twice that, then oscillates and corrects nothing."""
 
 
 class Probe(NamedTuple):
@@ -28,6 +29,8 @@ def probe(matrix: PETSc.Mat) -> Probe:
     with as_vec(diagonal, rough) as x, as_vec(diagonal, 0.0) as y:
         matrix.mult(x, y)
         fixed = abs(y.array_r - d * rough) <= EPS * abs(d * rough)
+        x.array_w[fixed] = 0  # their columns may have been kept
+        matrix.mult(x, y)
         skew = y.array_r.copy()
         matrix.multTranspose(x, y)
         is_skew = abs(skew - y.array_r) > _SKEW * abs(d)

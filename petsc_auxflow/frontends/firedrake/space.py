@@ -27,7 +27,8 @@ def space_of(dm: PETSc.DM, matrix: PETSc.Mat) -> Space | None:
     weights = weights_of(firedrake.assemble(interpolation, mat_type="aij").petscmat)
     numbers, x = firedrake.Function(coarse), firedrake.SpatialCoordinate(mesh)
     numbers.dat.data_wo[:] = np.arange(*coarse.dof_dset.layout_vec.getOwnershipRange())
-    broken = firedrake.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    broken = firedrake.FunctionSpace(mesh, family, 1, variant="equispaced")
     cells = _values([numbers, *x], mesh, broken.ufl_element())
     cells = cells.reshape(-1, coarse.finat_element.space_dimension(), 1 + len(x))
     return Space(
