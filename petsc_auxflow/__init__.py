@@ -24,7 +24,16 @@ _HOMES = {
     "preset": "presets",
 }
 # PCViscousMass is left out, so that `import *` works without Firedrake.
-__all__ = ["AuxFlow", "AuxFlowError", "AuxFlowTS", "PCLowOrder", "PCSchur", "attach", "laws", "preset"]
+__all__ = [
+    "AuxFlow",
+    "AuxFlowError",
+    "AuxFlowTS",
+    "PCLowOrder",
+    "PCSchur",
+    "attach",
+    "laws",
+    "preset",
+]
 
 
 def __getattr__(name: str) -> Any:

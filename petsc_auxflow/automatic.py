@@ -12,15 +12,8 @@ from .presets import preset
 from .runtime import with_options
 
 _LOW_ORDER = {"pc_type": "python", "pc_python_type": "petsc_auxflow.PCLowOrder"}
-_DIRECT_UP_TO = {
-    ("gamg", 2): 20_000,
-    ("gamg", 3): 3_000,
-    ("low order", 2): 20_000,
-    ("low order", 3): 3_000,
-    ("stokes", 2): 400_000,
-    ("stokes", 3): 8_000,
-}
-"""By solver and dimension, the unknowns at which MUMPS is as fast, from a zero guess."""
+_DIRECT_UP_TO = {(False, 2): 4_000, (False, 3): 3_000, (True, 2): 200_000, (True, 3): 6_000}
+"""For one field or a Stokes flow, and by dimension, the unknowns up to which MUMPS is as fast."""
 _LAST_RESORT = {2: 3_000_000, 3: 200_000}
 """The unknowns whose factor takes about 8 GB. Beyond them, MUMPS is not tried after a failure."""
 _MOST_ITERATIONS = "300"
@@ -38,7 +31,9 @@ class Choice(NamedTuple):
         """Its options, with no prefix."""
         options = preset(self.name) if self.name != "low order" else {"ksp_type": "cg"} | _LOW_ORDER
         limit = {} if self.name == "mumps" else {"ksp_max_it": _MOST_ITERATIONS}
-        return {k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k} | limit
+        return {
+            k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k
+        } | limit
 
 
 def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
@@ -48,7 +43,7 @@ def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
     unknowns, dimension, degree, components, is_elliptic, is_assembled = outline
     is_stokes = components == (dimension, 1) and degree > 1
     name = "stokes" if is_stokes else "low order" if degree > 1 else "gamg"
-    limit = _DIRECT_UP_TO.get((name, dimension))
+    limit = _DIRECT_UP_TO.get((is_stokes, dimension))
     size = f"{unknowns:,} unknowns in {dimension}D"
     for is_unfit, reason in (
         (not degree, "the first field is not in a continuous Lagrange space"),
@@ -114,8 +109,7 @@ class Chooser:
         ksp, before = snes.getKSP(), self.choice
         pc, prefix = ksp.getPC(), ksp.getOptionsPrefix() or ""
         if pc.getType() == "python" and isinstance(pc.getPythonContext(), Undecided):
-            is_given = PETSc.Options(prefix).hasName("ksp_type") or ksp.getType() != "gmres"
-            self._ksp_type, self._failure, before = ksp.getType() if is_given else None, "", None
+            self._ksp_type, self._failure, before = _own_type(ksp), "", None
         elif before is None or pc.getType() != before.options["pc_type"]:
             self.choice = None
             if isinstance(front_end, Outlined) and _is_stokes_preset(snes):
@@ -142,6 +136,14 @@ class Chooser:
         if outline.unknowns <= _LAST_RESORT[outline.dimension]:
             self._failure = f"a solve with {choice.name} ended with {reason}"
         return bool(self._failure)
+
+
+def _own_type(ksp: PETSc.KSP) -> str | None:
+    """Return the type of a KSP, unless that is PETSc's default or part of Firedrake's."""
+    database, kind = PETSc.Options(ksp.getOptionsPrefix()), str(ksp.getType())
+    if kind == "preonly" and database.hasName("pc_factor_mat_solver_type"):
+        return None
+    return kind if kind != "gmres" or database.hasName("ksp_type") else None
 
 
 def _set_up(ksp: PETSc.KSP, kind: str) -> None:

@@ -11,6 +11,7 @@ from petsc_auxflow import automatic, preset
 from petsc_auxflow.driver.cases import CASES
 from petsc_auxflow.driver.job import Job
 from petsc_auxflow.frontends.outline import Outline
+from petsc_auxflow.runtime import with_options
 
 AUTO = preset("auto")
 
@@ -143,7 +144,9 @@ def test_command_chooses_unless_it_is_told_of_a_linear_solver():
 )
 def test_stokes_preset_with_an_option_overridden(own, tmp_path):
     text = viewed(cavity(preset("stokes") | own).snes, tmp_path)
-    assert all(f"type: {value}" in text for name, value in own.items() if "_0_" in name and "type" in name)
+    assert all(
+        f"type: {value}" in text for name, value in own.items() if "_0_" in name and "type" in name
+    )
 
 
 def flow(mesh, factor, load, where, options):
@@ -172,3 +175,14 @@ def test_contrast_within_cells_and_flat_cells_take_few_iterations():
     x, y = SpatialCoordinate(mesh)
     mesh.coordinates.interpolate(as_vector([x, y * (1 + x / 640)]))
     assert flow(mesh, field(mesh, Constant(1)), field(mesh, Constant(1)), (1, 2, 3), {}) <= 40
+
+
+def test_stokes_preset_on_a_mesh_with_one_inner_vertex():
+    cavity(preset("stokes"), n=2)
+
+
+def test_options_file_is_not_taken_for_firedrakes_default_solver(large):
+    u, v, bc = scalar()
+    with with_options("file_", AUTO):
+        solver = solved((p_laplace(u, v, 3) - v) * dx, u, bc, options_prefix="file_")
+    assert chosen(solver) == "gamg" and solver.snes.getKSP().getType() == "cg"

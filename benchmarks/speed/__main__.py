@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from ..results import DOCS, Results, fill, publish
-from . import examples, races, studies
+from . import examples, races, stokes, studies
 
 STUDIES = {
     "costs": studies.costs,
@@ -23,6 +23,13 @@ STUDIES = {
     "ranks": studies.ranks,
     "memory": studies.memory,
     "stokes": studies.stokes,
+    "gain": stokes.against_gamg,
+    "pressure": stokes.pressure,
+    "large": stokes.large,
+    "peers": stokes.peers,
+    "eight": stokes.many_ranks,
+    "auto": stokes.automatic,
+    "cube": stokes.cube,
 }
 
 

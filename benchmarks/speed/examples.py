@@ -11,6 +11,8 @@ from ..results import Record, Results, table
 from .problems import counts
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+_PATIENCE = 60
+"""The seconds after which a preset has lost: no example needs a third of them."""
 _NEWTON = "-snes_type newtonls -snes_linesearch_type bt -snes_max_it 300"
 METHODS = {
     "AuxFlow": "-snes_view",
@@ -63,6 +65,20 @@ def count(example: Path, options: str) -> Record:
     if viewed := re.findall(r"(\d+) matrices, (\d+) back-solves", done.stdout):
         record["solves"], record["back_solves"] = (sum(int(v[i]) for v in viewed) for i in (0, 1))
     return record
+
+
+def timed(example: Path, preset: str) -> Record:
+    """Run an example with a preset, twice for the sake of its kernels, and time its solves."""
+    words = [sys.executable, example, "-options_file", EXAMPLES.parent / f"options/{preset}.opts"]
+    for _ in range(2):
+        try:
+            done = subprocess.run(
+                [*words, "-log_view"], capture_output=True, text=True, timeout=_PATIENCE
+            )
+        except subprocess.TimeoutExpired:
+            return {"converged": False}
+    seconds = re.findall(r"^SNESSolve +\d+ \S+ (\S+)", done.stdout, re.MULTILINE)
+    return {"converged": done.returncode == 0, "seconds": sum(map(float, seconds))}
 
 
 def examples(results: Results) -> str:

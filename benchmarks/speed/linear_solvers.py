@@ -19,7 +19,7 @@ _P_MULTIGRID = {
 }
 SPLITS: dict[str, dict[str, Any]] = {
     "GAMG": {"fieldsplit_0": _GAMG | {"ksp_type": "preonly"}},
-    "p-multigrid": {"fieldsplit_0": _P_MULTIGRID | {"ksp_type": "preonly"}},
+    "p-multigrid": {"sub_mat_type": "baij", "fieldsplit_0": _P_MULTIGRID | {"ksp_type": "preonly"}},
     "PCLowOrder": {"sub_mat_type": "baij"},
 }
 """What a peer changes in the `stokes` preset."""
@@ -28,7 +28,7 @@ SPLITS: dict[str, dict[str, Any]] = {
 def _setting(split: str | None, options: dict[str, Any], **problem: Any) -> Any:
     import firedrake as fd
 
-    setting = setting_of(**problem, tolerance=1e-6, for_peers=False)
+    setting = setting_of(**{"tolerance": 1e-6} | problem, for_peers=False)
     model, common = setting.model, setting.options | options
     if split is None:
         return replace(setting, options=common)
@@ -52,31 +52,27 @@ def solve(
     peer: str = "AuxFlow",
     split: str | None = None,
     options: dict[str, Any] | None = None,
-    repeats: int = 1,
     beside_linear: bool = False,
     **problem: Any,
 ) -> Record:
-    """Time new solvers, with their set-up, once a tiny mesh has loaded the kernels.
+    """Time a new solver, with its set-up, once a tiny mesh has loaded the kernels.
 
-    The record is the fastest run's. `system` is the time that the kernel took, mostly for memory.
+    `system` is the part that the operating system took, nearly all of it to hand out memory.
     """
     from mpi4py import MPI
 
     tiny = _setting(split, options or {}, **problem | {"n": 3})
     runner(tiny, peer)(math.inf)
-    libraries = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    setting, records = _setting(split, options or {}, **problem), []
-    for _ in range(repeats):
-        run, before = runner(setting, peer), resource.getrusage(resource.RUSAGE_SELF)
-        record, after = run(math.inf), resource.getrusage(resource.RUSAGE_SELF)
-        records.append(record | {"system": after.ru_stime - before.ru_stime})
-        records[-1]["megabytes"] = MPI.COMM_WORLD.allreduce(after.ru_maxrss) / 1024
-        del run
-    record = min(records, key=lambda r: r["seconds"]) | {"megabytes": records[0]["megabytes"]}
+    setting = _setting(split, options or {}, **problem)
+    run, before = runner(setting, peer), resource.getrusage(resource.RUSAGE_SELF)
+    record, after = run(math.inf), resource.getrusage(resource.RUSAGE_SELF)
+    record["system"] = after.ru_stime - before.ru_stime
+    record["megabytes"] = MPI.COMM_WORLD.allreduce(after.ru_maxrss) / 1024
+    del run
     solution = setting.model.solution
     with solution.subfunctions[0].dat.vec_ro as velocity:
         record |= {"norm": velocity.norm(), "unknowns": solution.function_space().dim()}
     if beside_linear:
         linear = Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})])
         record["linear"] = linear.run(math.inf)["seconds"]
-    return record | {"libraries": libraries / 1024}
+    return record

@@ -51,7 +51,9 @@ class Setting:
             common |= always | (direct if common["pc_type"] == "lu" else {})
         if not ours and self.model.stokes:  # for MassInvPC
             model, is_linear = self.model, options["snes_type"] == "ksponly"
-            mu = fd.Constant(self.viscosity) if is_linear else model.law.mu(model.invariant(model.u))
+            mu = (
+                fd.Constant(self.viscosity) if is_linear else model.law.mu(model.invariant(model.u))
+            )
             arguments["appctx"] = {"mu": -mu}
         return self.model.solver(common | options, F, J, **self.arguments | arguments)
 

@@ -21,6 +21,8 @@ the dearer smoother does not pay."""
 _THIN, _MOST_LAYERS, _MOST_FACTORISED = 0.9, 25, 500_000
 """A mesh with this share on lines of up to so many vertices is a sheet. Up to so many unknowns,
 its coarse matrix is cheap to factorise, whereas GAMG's aggregates would cut the lines."""
+_TOO_FEW = 50
+"""GAMG would not coarsen so few unknowns, and a Krylov smoother may break down on them."""
 _DRIFT = 0.25
 """The change of the diagonal's logarithm, in the 4-norm, up to which a coarse level is kept."""
 
@@ -85,9 +87,10 @@ class Cycle:
             ksp.setOptionsPrefix(self._prefix + "smoother_")
         smoother = _LINES if self._lines else _POINTS
         self._defaults |= {f"smoother_{name}": value for name, value in smoother.items()}
-        size = self._galerkin.interpolation.getSize()[1]
+        size = self._galerkin.unknowns
         is_sheet = lines.share > _THIN and lines.length <= _MOST_LAYERS
-        if is_sheet and size <= _MOST_FACTORISED and PETSc.Sys.hasExternalPackage("mumps"):
+        most = _MOST_FACTORISED if is_sheet else _TOO_FEW
+        if size <= most and PETSc.Sys.hasExternalPackage("mumps"):
             self._coarse_type, self._defaults = "lu", self._defaults | _MUMPS
         elif self._lines:
             self._defaults |= _ACROSS_FLAT_CELLS

@@ -28,7 +28,10 @@ class Galerkin:
         self._is_left_out = (self._held.array_r != 0) | (kept.array_r == 0)
         kept.array_w[:] = ~self._is_left_out
         P.diagonalScale(R=kept)
-        self._blocks = _BlockProduct(matrix, space, kept.array_r) if block_size(matrix) > 1 else None
+        self.unknowns = round(kept.sum())
+        self._blocks = (
+            _BlockProduct(matrix, space, kept.array_r) if block_size(matrix) > 1 else None
+        )
         self.matrix = self._blocks.matrix if self._blocks else PETSc.Mat()
         self._modes = PETSc.NullSpace()
         if size == space.vertices.shape[1] > 1:

@@ -116,7 +116,9 @@ class Lines:
             is_kept = [abs(marks[nodes[at]] - others[part.columns[at]]) < _SAME for at in chunks]
             self._kept.append(kept := np.flatnonzero(np.concatenate(is_kept)))
             first = matrix.getOwnershipRange()[0] // size
-            places.append(block_entries(first + nodes[kept], part.numbers[part.columns[kept]], size))
+            places.append(
+                block_entries(first + nodes[kept], part.numbers[part.columns[kept]], size)
+            )
         self.matrix = pattern(own.size, 1, *map(np.concatenate, zip(*places, strict=True)), comm)
 
     def update(self, matrix: PETSc.Mat) -> PETSc.Mat:

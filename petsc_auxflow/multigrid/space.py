@@ -50,7 +50,9 @@ def matrix_of(
     """Return the matrix that has these owned rows, and so many owned columns."""
     rows.sort_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), block, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(
+        ((rows.shape[0], None), (columns, None)), block, csr=csr, comm=comm
+    )
 
 
 def values_at(owned: Array, numbers: Index, comm: PETSc.Comm) -> Array:

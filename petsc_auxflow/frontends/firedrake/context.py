@@ -125,7 +125,11 @@ class UserContext:
         given = own.setdefault("_auxflow_storage", present)
         blocks = "nest" if len(self.u.function_space()) > 1 else "baij", "baij"
         types = blocks if wanted else given
-        if types == present or self.has_callbacks or not (self.has_plain_rows and self.has_one_matrix):
+        if (
+            types == present
+            or self.has_callbacks
+            or not (self.has_plain_rows and self.has_one_matrix)
+        ):
             return False
         spaces = PETSc.Mat().createConstantDiagonal(native._jac.petscmat.getSizes(), 0, snes.comm)
         copy_null_spaces(native._jac.petscmat, spaces)

@@ -51,4 +51,6 @@ def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, spacing: f
     viscosity = np.exp(logarithm / volume)
     cell = (dimension * volume / unknowns) ** (1 / dimension)
     factor = abs(value_if_uniform(lifting.constraint_factors[1]) or 1) if spacing else None
-    return Weights(viscosity * cell ** (dimension - 2), viscosity / spacing / factor if factor else 1)
+    return Weights(
+        viscosity * cell ** (dimension - 2), viscosity / spacing / factor if factor else 1
+    )

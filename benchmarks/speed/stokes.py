@@ -1,0 +1,166 @@
+"""The studies of the linear solvers: each takes its measurements and returns a table."""
+
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..results import Record, Results, table
+from .examples import EXAMPLES, timed
+from .measure import launch
+from .problems import GLEN, counts, obtain, power
+from .races import RACES
+
+_SOLVE, _RELEASE = "linear_solvers.solve", "8787452"
+_MUD, _CREEP = ["Bingham", 1, 2, 1e-3], ["Glen", 1, 3, 1e-6]
+
+
+def _flow(case: str, n: int, law: list[Any]) -> Record:
+    return {"case": case, "n": n, "law": law, "linear": "stokes"}
+
+
+FLOWS = {
+    "glacier": _flow("glacier", 6, GLEN),
+    "Bingham cavity": _flow("cavity_3d", 12, _MUD),
+    "ice sheet, 160 : 1": _flow("ice_sheet", 6, GLEN),
+    "sinkers, 1e4": _flow("sinkers_3d_4", 12, _CREEP),
+    "sinkers, 1e6": _flow("sinkers_3d_6", 12, _CREEP),
+}
+LARGE = {
+    "glacier": [_flow("scaled_glacier", n, ["Glen", 100, 3, 3e-8]) for n in (8, 17)],
+    "Bingham cavity": [_flow("cavity_3d", n, _MUD) for n in (15, 34)],
+}
+_PEERS = ("3 Picard + Newton", "3 Picard + Newton; Eisenstat-Walker")
+_SPLITS = ("GAMG", "p-multigrid", "PCLowOrder")
+
+
+def _cell(run: Record) -> str:
+    if not run["converged"]:
+        return "fails"
+    return f"{run['seconds']:.1f} s ({counts(run)}; {run['krylov']})"
+
+
+def _released(**problem: Any) -> Record:
+    """Solve with the package of an earlier release, from the repository's history."""
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "archive", _RELEASE, "petsc_auxflow", "options"]
+        files = subprocess.run(archive, cwd=root, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "x", "-C", folder], input=files, check=True)
+        (Path(folder) / "benchmarks").symlink_to(root / "benchmarks")
+        return launch(_SOLVE, folder=folder, **problem)
+
+
+def against_gamg(results: Results) -> str:
+    """The preset beside that of the release which had GAMG on the quadratic element."""
+    rows = []
+    for name, problem in list(FLOWS.items())[:4]:
+        ours = obtain(results, _SOLVE, **problem)
+        old = results.obtain((_RELEASE, problem), partial(_released, **problem))
+        ratio = f"{old['seconds'] / ours['seconds']:.1f}"
+        rows.append([name, f"{ours['unknowns']:,}", _cell(ours), _cell(old), ratio])
+    return table(["3D case", "unknowns", "`stokes`", f"`stokes` of {_RELEASE}", "ratio"], rows)
+
+
+def pressure(results: Results) -> str:
+    """The preconditioners of the pressure."""
+    others = {"the mass alone": "PlainMass", "weighted BFBT": "WeightedBFBT"}
+    others["BFBT scaled by A"] = "ScaledBFBT"
+    rows = []
+    for name in ("Bingham cavity", "sinkers, 1e4", "sinkers, 1e6"):
+        runs = [obtain(results, _SOLVE, **FLOWS[name])]
+        for kind in others.values():
+            options = {"fieldsplit_1_pc_python_type": f"{__package__}.bfbt.{kind}"}
+            runs.append(obtain(results, _SOLVE, options=options, **FLOWS[name]))
+        rows.append([name, *map(_cell, runs)])
+    return table(["3D case", "`PCViscousMass`", *others], rows)
+
+
+def large(results: Results) -> str:
+    """A hundred thousand and a million unknowns."""
+    rows = []
+    for name, sizes in LARGE.items():
+        for problem in sizes:
+            one = obtain(results, _SOLVE, beside_linear=True, **problem)
+            two = obtain(results, _SOLVE, ranks=2, **problem)
+            rows.append(
+                [name, f"{one['unknowns']:,}", _cell(one), f"{one['system']:.1f} s"]
+                + [f"{one['linear']:.1f} s", f"{one['megabytes'] / 1024:.1f} GB", _cell(two)]
+            )
+    header = ["unknowns", "one rank", "of that, the system", "a linear solve", "peak", "two ranks"]
+    return table(["case", *header], rows)
+
+
+def peers(results: Results) -> str:
+    """Picard's method and then Newton's, in the variant that is the fastest on a coarser mesh."""
+    rows = []
+    for name, (small, big) in LARGE.items():
+        trial = small | {"n": small["n"] // 2 + 1}
+        best = {s: min(_PEERS, key=partial(_seconds, results, trial, s)) for s in _SPLITS}
+        own = min(_SPLITS[:2], key=lambda split: _seconds(results, small, split, best[split]))
+        for problem, ranks, splits in ((small, 1, _SPLITS), (small, 2, _SPLITS), (big, 2, [own])):
+            where: Record = {"ranks": ranks} if ranks > 1 else {}
+            ours = obtain(results, _SOLVE, **where or {"beside_linear": True}, **problem)
+            cells = dict.fromkeys(_SPLITS, "")
+            for split in splits:
+                run = obtain(results, _SOLVE, **where, peer=best[split], split=split, **problem)
+                cells[split] = _against(run, ours)
+            rows.append([name, f"{ours['unknowns']:,}", ranks, _cell(ours), *cells.values()])
+    return table(["case", "unknowns", "ranks", "AuxFlow", *_SPLITS], rows)
+
+
+def _seconds(results: Results, problem: Record, split: str, peer: str) -> float:
+    run = obtain(results, _SOLVE, peer=peer, split=split, **problem)
+    return float(run["seconds"] if run["converged"] else "inf")
+
+
+def _against(run: Record, ours: Record) -> str:
+    if not run["converged"]:
+        return "fails"
+    if abs(run["norm"] / ours["norm"] - 1) > 1e-4:
+        return "another answer"
+    return f"{run['seconds'] / ours['seconds']:.1f}× ({run['solves']}; {run['krylov']})"
+
+
+def many_ranks(results: Results) -> str:
+    """Counts, which need no more cores than there are."""
+    rows = []
+    for name in ("glacier", "Bingham cavity", "ice sheet, 160 : 1"):
+        runs = [obtain(results, _SOLVE, **where, **FLOWS[name]) for where in ({}, {"ranks": 8})]
+        rows.append([name, *(f"{counts(run)}; {run['krylov']}" for run in runs)])
+    return table(["3D case", "1 rank", "8 ranks"], rows)
+
+
+def automatic(results: Results) -> str:
+    """`auto` beside each preset that suits a race or an example."""
+    rows = []
+    for name, problem in RACES.items():
+        is_flow = problem["case"] in ("channel", "cavity", "glacier")
+        presets = ("auto", "mumps", "stokes" if is_flow else "gamg")
+        if name.startswith("3D, p") and name != "3D, p = 4":
+            presets = presets[::2]  # that one shows how far behind MUMPS is
+        runs = {p: obtain(results, _SOLVE, **problem | {"linear": p}) for p in presets}
+        rows.append([name, *_beside_best(runs)])
+    for example in sorted(EXAMPLES.glob("*.py")):
+        presets = ("auto", "mumps", "stokes" if "split(" in example.read_text() else "gamg")
+        runs = {p: results.obtain((example.name, p), partial(timed, example, p)) for p in presets}
+        rows.append([example.name, *_beside_best(runs)])
+    return table(["race or example", "`auto`", "best other preset", "ratio"], rows)
+
+
+def _beside_best(runs: dict[str, Record]) -> list[str]:
+    times = {name: run["seconds"] for name, run in runs.items() if run["converged"]}
+    ours = times.pop("auto", float("inf"))
+    best = min(times, key=times.__getitem__)
+    return [f"{ours:.1f} s", f"`{best}`", f"{ours / times[best]:.2f}"]
+
+
+def cube(results: Results) -> str:
+    """The growth of a scalar solve's time, beside that of a linear solve."""
+    problems = (power("cube", n, 4) for n in (45, 99))
+    small, big = (obtain(results, _SOLVE, beside_linear=True, **problem) for problem in problems)
+    keys = {"unknowns": "{:,}", "seconds": "{:.1f} s", "system": "{:.1f} s", "linear": "{:.1f} s"}
+    rows = [[unit.format(run[key]) for key, unit in keys.items()] for run in (small, big)]
+    rows.append([f"{big[key] / small[key]:.1f}×" for key in keys])
+    return table(["unknowns", "AuxFlow", "of that, the system", "a linear solve"], rows)
