@@ -1,5 +1,6 @@
 """The preset `auto`: AuxFlow chooses the linear solver once it has read the problem."""
 
+import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -8,16 +9,17 @@ from petsc4py import PETSc
 
 from .frontends.outline import Outline, Outlined
 from .frontends.protocol import FrontEnd
+from .native import KSP_MAX_IT
 from .presets import preset
-from .runtime import with_options
+from .runtime import memory_of_machine, with_options
 
 _LOW_ORDER = {"pc_type": "python", "pc_python_type": "petsc_auxflow.PCLowOrder"}
 _DIRECT_UP_TO = {(False, 2): 4_000, (False, 3): 3_000, (True, 2): 200_000, (True, 3): 6_000}
 """For one field or a Stokes flow, and by dimension, the unknowns up to which MUMPS is as fast."""
-_LAST_RESORT = {2: 3_000_000, 3: 200_000}
-"""The unknowns whose factor takes about 8 GB. Beyond them, MUMPS is not tried after a failure."""
-_MOST_ITERATIONS = "300"
-"""Multigrid that needs more for one solve has failed."""
+_FACTOR_BYTES = {2: (700, 1.1), 3: (500, 4 / 3)}
+"""By dimension, a and b such that MUMPS needs about a nᵇ bytes for n unknowns of a Stokes flow."""
+_MOST_ITERATIONS = 300
+"""Multigrid that needs more for one solve gives way to MUMPS, if there is room for that."""
 
 
 class Choice(NamedTuple):
@@ -30,10 +32,7 @@ class Choice(NamedTuple):
     def options(self) -> dict[str, str]:
         """Its options, with no prefix."""
         options = preset(self.name) if self.name != "low order" else {"ksp_type": "cg"} | _LOW_ORDER
-        limit = {} if self.name == "mumps" else {"ksp_max_it": _MOST_ITERATIONS}
-        return {
-            k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k
-        } | limit
+        return {k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k}
 
 
 def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
@@ -92,7 +91,8 @@ class Chooser:
 
     def __init__(self) -> None:
         self.choice: Choice | None = None
-        self._outline: Outline | None = None
+        self.has_reserve = False
+        """Whether MUMPS is yet to be tried if the choice fails."""
         self._ksp_type: str | None = None
         """The user's, if they have set one."""
         self._failure = ""
@@ -111,31 +111,37 @@ class Chooser:
         if pc.getType() == "python" and isinstance(pc.getPythonContext(), Undecided):
             self._ksp_type, self._failure, before = _own_type(ksp), "", None
         elif before is None or pc.getType() != before.options["pc_type"]:
-            self.choice = None
+            self.choice, self.has_reserve = None, False
             if isinstance(front_end, Outlined) and _is_stokes_preset(snes):
                 front_end.store_in_blocks(snes, True)
             return
-        self._outline = front_end.outline() if isinstance(front_end, Outlined) else None
-        choice = choose(self._outline, self._ksp_type)
+        outline = front_end.outline() if isinstance(front_end, Outlined) else None
+        choice = choose(outline, self._ksp_type)
         self.choice = choice = Choice("mumps", self._failure) if self._failure else choice
         kinds = {k: v for k, v in choice.options.items() if k in ("pc_type", "pc_python_type")}
         self._stack.close()
         self._stack.enter_context(with_options(prefix, choice.options))
         self._stack.enter_context(with_options(prefix, kinds, override=True))
         if before is None or before.name != choice.name:
-            _set_up(ksp, self._ksp_type or choice.options["ksp_type"])
+            self.has_reserve = choice.name != "mumps" and _has_room(outline, snes.comm)
+            _set_up(ksp, self._ksp_type or choice.options["ksp_type"], self.has_reserve)
         if isinstance(front_end, Outlined):
             front_end.balance |= choice.name == "stokes"
             front_end.store_in_blocks(snes, choice.name in ("stokes", "low order"))
 
-    def gives_way(self, reason: str) -> bool:
-        """After a solve has failed, tell whether MUMPS is yet to be tried; and choose it."""
-        choice, outline = self.choice, self._outline
-        if not (choice and outline) or choice.name == "mumps":
-            return False
-        if outline.unknowns <= _LAST_RESORT[outline.dimension]:
-            self._failure = f"a solve with {choice.name} ended with {reason}"
-        return bool(self._failure)
+    def give_way(self, reason: str) -> None:
+        """Choose MUMPS for good, as a solve has failed."""
+        assert self.choice is not None
+        self._failure = f"a solve with {self.choice.name} ended with {reason}"
+
+
+def _has_room(outline: Outline | None, comm: PETSc.Comm) -> bool:
+    """Tell whether a factor would fit into the memory of the machines."""
+    assert outline is not None
+    names = comm.tompi4py().allgather(platform.node())
+    memory = comm.tompi4py().allreduce(memory_of_machine() / names.count(platform.node()))
+    factor, power = _FACTOR_BYTES[outline.dimension]
+    return bool(factor * outline.unknowns**power < memory)
 
 
 def _own_type(ksp: PETSc.KSP) -> str | None:
@@ -146,15 +152,15 @@ def _own_type(ksp: PETSc.KSP) -> str | None:
     return kind if kind != "gmres" or database.hasName("ksp_type") else None
 
 
-def _set_up(ksp: PETSc.KSP, kind: str) -> None:
+def _set_up(ksp: PETSc.KSP, kind: str, has_reserve: bool) -> None:
     """Give the KSP its types from the options, and keep the user's tolerances and monitors."""
     ksp.setType(kind)
     ksp.getPC().setType("none")
     ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
     ksp.getPC().setFromOptions()
     database = PETSc.Options(ksp.getOptionsPrefix())
-    if database.hasName("ksp_max_it"):
-        ksp.setTolerances(max_it=database.getInt("ksp_max_it"))
+    if has_reserve and ksp.getTolerances()[3] == KSP_MAX_IT:
+        ksp.setTolerances(max_it=_MOST_ITERATIONS)
     if database.hasName("ksp_gmres_restart"):
         ksp.setGMRESRestart(database.getInt("ksp_gmres_restart"))
 

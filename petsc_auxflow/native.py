@@ -11,7 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 Int, Real, Pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_double, ctypes.c_void_p
-SNES_RTOL, SNES_ATOL, SNES_DTOL, SNES_MAX_IT, KSP_RTOL = 1e-8, 1e-50, 1e4, 50, 1e-5
+SNES_RTOL, SNES_ATOL, SNES_DTOL, SNES_MAX_IT = 1e-8, 1e-50, 1e4, 50
+KSP_RTOL, KSP_MAX_IT = 1e-5, 10000
 """PETSc's defaults. They say nothing of the user's problem."""
 _ARG_WRONG = 62
 """PETSC_ERR_ARG_WRONG"""

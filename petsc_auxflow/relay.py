@@ -51,13 +51,18 @@ class Relay:
         self.descended: Iterate | None = None
         """The iterate that is best by its energy, if it was cut short on its way down."""
 
-    def solve(self) -> None:
-        """Converge, or raise a failure that says what the methods met."""
+    def solve(self, has_other_linear_solver: bool) -> None:
+        """Converge, or raise a failure that says what the methods met.
+
+        If the caller has another linear solver, the first failure of this one ends the relay.
+        """
         for name, method in self._turns():
             try:
                 return method()
             except Diverged as failure:
                 self._failures[name] = failure.detached()
+                if has_other_linear_solver and failure.reason == "DIVERGED_LINEAR_SOLVE":
+                    raise
                 if failure.final:
                     break
         raise self._summary()

@@ -1,6 +1,7 @@
 """Small services of PETSc and MPI that the plug-ins share."""
 
 import functools
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -98,6 +99,11 @@ def with_options(
             if name in present:
                 database[name] = present[name]
                 database.hasName(name)  # which marks it as used
+
+
+def memory_of_machine() -> int:
+    """Return the bytes of physical memory."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def print_lines(viewer: PETSc.Viewer, lines: Iterable[str]) -> None:

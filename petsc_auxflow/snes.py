@@ -95,7 +95,7 @@ class AuxFlow(Plugin):
                     while not run.step(scheme):
                         pass
                 else:
-                    relay.solve()
+                    relay.solve(self._chooser.has_reserve)
             memory.held = Reuse(flow).left_over()
             past.record(run)
         except Diverged as failure:
@@ -108,7 +108,8 @@ class AuxFlow(Plugin):
             is_routine = (
                 failure.final and failure.reason == "DIVERGED_MAX_IT" and run.steps < SNES_MAX_IT
             )
-            if not is_routine and self._chooser.gives_way(failure.reason):
+            if not is_routine and self._chooser.has_reserve:
+                self._chooser.give_way(failure.reason)
                 memory.front_end = None
                 return False
             self._explain(snes.comm, failure, quietly=is_routine)

@@ -118,7 +118,7 @@ def test_newton_with_the_preset_gets_a_direct_solver():
 @on_ranks(1, 2)
 def test_mumps_takes_over_where_multigrid_fails():
     lower_limits()
-    automatic._MOST_ITERATIONS = "1"
+    automatic._MOST_ITERATIONS = 1
     for solver in (cavity(AUTO), membrane(AUTO, 2)):
         assert chosen(solver) == "mumps" and plugin(solver).cause is None
         assert "DIVERGED_LINEAR_SOLVE" in plugin(solver)._chooser.choice.reason

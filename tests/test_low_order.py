@@ -169,3 +169,10 @@ def test_newton_with_a_free_constant():
 def test_matrix_of_another_kind_is_refused_by_name():
     V = FunctionSpace(UnitSquareMesh(3, 3), "CG", 2)
     assert "aij or baij" in message_of(lambda: elliptic(V, {"mat_type": "matfree"}))
+
+
+@on_ranks(5)
+def test_ranks_with_few_cells_or_none():
+    for height in (1, FLAT):
+        V = VectorFunctionSpace(RectangleMesh(2, 1, 1, height), "CG", 2)
+        assert count(elliptic(V, {"mat_type": "baij"}, 3)) <= 25

@@ -69,7 +69,8 @@ def count(example: Path, options: str) -> Record:
 
 def timed(example: Path, preset: str) -> Record:
     """Run an example with a preset, twice for the sake of its kernels, and time its solves."""
-    words = [sys.executable, example, "-options_file", EXAMPLES.parent / f"options/{preset}.opts"]
+    file = EXAMPLES.parent / f"options/{preset}.opts"
+    words = [sys.executable, str(example), "-options_file", str(file)]
     for _ in range(2):
         try:
             done = subprocess.run(

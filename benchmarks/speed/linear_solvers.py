@@ -28,7 +28,8 @@ SPLITS: dict[str, dict[str, Any]] = {
 def _setting(split: str | None, options: dict[str, Any], **problem: Any) -> Any:
     import firedrake as fd
 
-    setting = setting_of(**{"tolerance": 1e-6} | problem, for_peers=False)
+    problem.setdefault("tolerance", 1e-6)
+    setting = setting_of(**problem, for_peers=False)
     model, common = setting.model, setting.options | options
     if split is None:
         return replace(setting, options=common)

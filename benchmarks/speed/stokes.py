@@ -137,13 +137,13 @@ def automatic(results: Results) -> str:
     rows = []
     for name, problem in RACES.items():
         is_flow = problem["case"] in ("channel", "cavity", "glacier")
-        presets = ("auto", "mumps", "stokes" if is_flow else "gamg")
+        presets = ["auto", "mumps", "stokes" if is_flow else "gamg"]
         if name.startswith("3D, p") and name != "3D, p = 4":
             presets = presets[::2]  # that one shows how far behind MUMPS is
         runs = {p: obtain(results, _SOLVE, **problem | {"linear": p}) for p in presets}
         rows.append([name, *_beside_best(runs)])
     for example in sorted(EXAMPLES.glob("*.py")):
-        presets = ("auto", "mumps", "stokes" if "split(" in example.read_text() else "gamg")
+        presets = ["auto", "mumps", "stokes" if "split(" in example.read_text() else "gamg"]
         runs = {p: results.obtain((example.name, p), partial(timed, example, p)) for p in presets}
         rows.append([example.name, *_beside_best(runs)])
     return table(["race or example", "`auto`", "best other preset", "ratio"], rows)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import os
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +10,7 @@ from ..errors import AuxFlowError
 from ..iteration.schemes import check_settings
 from ..options import STEM, Settings
 from ..presets import preset
+from ..runtime import memory_of_machine
 from ..tables import parse
 from .boundaries import Condition, conditions_of, radial_axis
 from .cases import CASES, symbolic
@@ -146,7 +146,7 @@ def _check_mesh(mesh: MeshFile, choices: Choices, stokes: bool) -> None:
 
 def _check_size(cells: int) -> None:
     """Each rank may have a machine like this one to itself."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * fd.COMM_WORLD.size
+    memory = memory_of_machine() * fd.COMM_WORLD.size
     if cells > (most := min(MOST_CELLS, memory // _CELL_BYTES)):
         why = "" if most == MOST_CELLS else " for this much memory"
         raise AuxFlowError(f"The mesh would have {cells:,} cells; the limit{why} is {most:,}.")

@@ -14,12 +14,13 @@ from ..native import Int, Pointer, Real, call
 from ..numerics import Array, Index
 
 TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
+_GETTERS = {"AIJ": "MatSeqAIJGetArrayRead", "BAIJ": "MatSeqBAIJGetArray"}
 
 
 class Part(NamedTuple):
     """The blocks of the owned rows in the owned columns, or in the others. AIJ's are 1 × 1."""
 
-    handle: Pointer
+    handle: ctypes.c_void_p
     size: int
     """The rows of a block."""
     starts: Index
@@ -27,11 +28,12 @@ class Part(NamedTuple):
     """Numbered within the part."""
     numbers: Index
     """The global number of each such column."""
+    getter: str
+    """PETSc's function for the values."""
 
-    def values(self, kind: str) -> Array:
+    def values(self) -> Array:
         """Return a row for each block, which has it column by column. It is not a copy."""
-        data, getter = POINTER(Real)(), "MatSeqBAIJGetArray" if "baij" in kind else None
-        call(getter or "MatSeqAIJGetArrayRead", self.handle, byref(data))
+        call(self.getter, self.handle, byref(data := POINTER(Real)()))
         return _view(data, self.columns.size * self.size**2).reshape(-1, self.size**2)
 
     def rows(self) -> Index:
@@ -50,19 +52,20 @@ def parts_of(matrix: PETSc.Mat) -> list[Part]:
     size, kind = block_size(matrix), matrix.getType()[3:].upper()
     owned = np.arange(*(end // size for end in matrix.getOwnershipRangeColumn()))
     if matrix.getType().startswith("seq"):
-        return [_part(Pointer(matrix.handle), size, owned)]
+        return [_part(Pointer(matrix.handle), kind, size, owned)]
     inner, outer, numbers, count = Pointer(), Pointer(), POINTER(Int)(), Int()
     call(f"MatMPI{kind}GetSeq{kind}", matrix, byref(inner), byref(outer), byref(numbers))
     call("MatGetSize", outer, None, byref(count))
-    return [_part(inner, size, owned), _part(outer, size, _view(numbers, count.value // size))]
+    others = _view(numbers, count.value // size)
+    return [_part(inner, kind, size, owned), _part(outer, kind, size, others)]
 
 
-def _part(handle: Pointer, size: int, numbers: Index) -> Part:
+def _part(handle: ctypes.c_void_p, kind: str, size: int, numbers: Index) -> Part:
     rows, starts, columns, done = Int(), POINTER(Int)(), POINTER(Int)(), ctypes.c_bool()
     flags = Int(0), ctypes.c_bool(False), ctypes.c_bool(size > 1)  # shift, symmetric, by blocks
     call("MatGetRowIJ", handle, *flags, byref(rows), byref(starts), byref(columns), byref(done))
     ends = _view(starts, rows.value + 1)
-    return Part(handle, size, ends, _view(columns, ends[-1]), numbers)
+    return Part(handle, size, ends, _view(columns, ends[-1]), numbers, _GETTERS[kind])
 
 
 def _view(pointer: Any, size: int) -> Any:

@@ -73,7 +73,7 @@ class _BlockProduct:
     def update(self, matrix: PETSc.Mat) -> None:
         parts = parts_of(matrix)
         sums = [
-            second @ (first @ part.values(matrix.getType()))
+            second @ (first @ part.values())
             for (first, second), part in zip(self._steps, parts, strict=True)
         ]
         self.matrix.setValuesCOO(np.concatenate(sums).ravel() * self._is_kept)

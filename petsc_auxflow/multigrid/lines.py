@@ -119,11 +119,12 @@ class Lines:
             places.append(
                 block_entries(first + nodes[kept], part.numbers[part.columns[kept]], size)
             )
-        self.matrix = pattern(own.size, 1, *map(np.concatenate, zip(*places, strict=True)), comm)
+        rows, columns = map(np.concatenate, zip(*places, strict=True))
+        self.matrix = pattern(own.size, 1, rows, columns, comm)
 
     def update(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the part within the lines, for the present values of the matrix."""
         parts = zip(parts_of(matrix), self._kept, strict=True)
-        values = [part.values(matrix.getType())[kept] for part, kept in parts]
+        values = [part.values()[kept] for part, kept in parts]
         self.matrix.setValuesCOO(np.concatenate(values).ravel())
         return self.matrix

@@ -27,7 +27,7 @@ def excess(pc: PETSc.PC, mass: Array) -> Array | float:
         return 0.0
     softness, sums = 1 / abs(A.getDiagonal().array_r), np.zeros_like(mass)
     for part in parts_of(B):
-        squares = np.square(part.values(B.getType())[:, 0]), part.columns, part.starts
+        squares = np.square(part.values()[:, 0]), part.columns, part.starts
         rows = sparse.csr_array(squares, (mass.size, part.numbers.size))
         sums += rows @ values_at(softness, part.numbers, pc.comm)
     sums *= gradient.norm() / (B.norm() or 1)  # the constraint's rows may have been scaled

@@ -1,12 +1,16 @@
 """What a preconditioner has to know of the space that its matrix acts on."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
 from ..numerics import HALF_DIGITS, Array, Index
+
+T = TypeVar("T", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def matrix_of(
     )
 
 
-def values_at(owned: Array, numbers: Index, comm: PETSc.Comm) -> Array:
+def values_at(owned: NDArray[T], numbers: Index, comm: PETSc.Comm) -> NDArray[T]:
     """Return some entries of a distributed array, by their global numbers."""
     if comm.size == 1:
         return owned[numbers]

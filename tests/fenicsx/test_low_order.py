@@ -57,13 +57,13 @@ def test_newton_needs_none_either():
 def test_auto():
     automatic._DIRECT_UP_TO = dict.fromkeys(automatic._DIRECT_UP_TO, 200)
     energies = []
-    for kind, name in (("nest", "mumps"), ("mixed", "auto"), ("block", "auto"), ("nest", "auto")):
+    for kind, name in (("nest", "mumps"), ("mixed", "auto"), ("block", "stokes"), ("nest", "auto")):
         arguments, u, keywords = lid_driven(kind)
         problem = make_problem(*arguments, preset(name), **keywords)
         remove_constant_pressure(problem)
         steps(problem)
         energies.append(integral(inner(grad(u), grad(u)) * dx))
-        if name == "auto":
+        if name != "mumps":
             velocity = problem.solver.getKSP().getPC().getFieldSplitSubKSP()[0]
             assert "points" in described(velocity) and plugin(problem).linear_iterations <= 150
     assert energies == pytest.approx(4 * energies[:1], rel=1e-6)

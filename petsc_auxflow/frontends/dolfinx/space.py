@@ -18,7 +18,8 @@ def space_of(matrix: PETSc.Mat) -> Space | None:
     """Describe the field that has the matrix's size on every rank, if it is in a Lagrange space."""
     ranks, rows = Ranks(matrix.comm.tompi4py()), matrix.getLocalSize()[0]
     for field in fields_of([u.function_space for u in _unknowns()]):
-        if not ranks.any(field.rows.size != rows) and lagrange_degree(field.space):
+        is_other = field.rows.size != rows or field.space.mesh.comm.size != matrix.comm.size
+        if not ranks.any(is_other) and lagrange_degree(field.space):
             return _describe(field)
     return None
 
@@ -26,7 +27,10 @@ def space_of(matrix: PETSc.Mat) -> Space | None:
 def lagrange_degree(space: Any) -> int:
     """Return the degree of a continuous space whose unknowns are values at points, or else 0."""
     element = space.ufl_element()
-    is_nodal = element.element_family == basix.ElementFamily.P and not element.discontinuous
+    is_plain = space.dofmap.index_map_bs == np.prod(space.value_shape)  # or a symmetric tensor
+    is_nodal = (
+        is_plain and element.element_family == basix.ElementFamily.P and not element.discontinuous
+    )
     return int(element.degree) if is_nodal and space.element.interpolation_ident else 0
 
 
@@ -45,16 +49,14 @@ def _unknowns() -> list[Any]:
 
 def _describe(field: Field) -> Space:
     mesh, size = field.space.mesh, field.space.dofmap.index_map_bs
-    fine, coarse = field.space, fem.functionspace(mesh, ("Lagrange", 1))
-    shape = fine.ufl_element().reference_value_shape
-    whole = fem.functionspace(mesh, ("Lagrange", 1, (size,) if len(shape) == 1 else shape or None))
-    interpolation = interpolation_matrix(whole, fine)
+    coarse = fem.functionspace(mesh, ("Lagrange", 1, field.space.value_shape or None))
+    interpolation = interpolation_matrix(coarse, field.space)
     interpolation.assemble()
     weights = weights_of(interpolation)[::size][:, ::size]
     interpolation.destroy()
-    vertices, owned = whole.dofmap.index_map, mesh.topology.index_map(mesh.topology.dim).size_local
+    vertices, owned = coarse.dofmap.index_map, mesh.topology.index_map(mesh.topology.dim).size_local
     points = coarse.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
-    cells = whole.dofmap.list[:owned]
+    cells = coarse.dofmap.list[:owned]
     numbers = vertices.local_to_global(cells.ravel()).reshape(cells.shape)
     return Space(
         weights, size, points[: vertices.size_local], numbers, points[cells], np.argsort(field.rows)
