@@ -130,7 +130,7 @@ def test_flat_cells_with_free_top_and_bottom(degree):
 
 def test_periodic_mesh_and_restricted_space():
     V = FunctionSpace(PeriodicRectangleMesh(12, 12, 1, FLAT, direction="x"), "CG", 2)
-    solver = elliptic(V, {}, 3)
+    solver = elliptic(V, {}, "on_boundary")
     assert "smooths lines, as 100%" in described(solver) and count(solver) <= 15
     solver = elliptic(FunctionSpace(UnitSquareMesh(20, 20), "CG", 2), {}, restrict=True)
     assert "smooths points" in described(solver) and count(solver) <= 20

@@ -9,7 +9,7 @@ from .. import native
 from ..numerics import Array
 from ..numerics.points import Ranks
 from ..runtime import copy_null_spaces, with_options
-from .entries import block_size
+from .entries import block_size, renew_inverse_diagonal
 from .galerkin import Galerkin
 from .lines import Lines, VertexLines, vertex_lines
 from .probe import Probe
@@ -126,6 +126,7 @@ class Cycle:
         if self._galerkin:
             coarse = self._galerkin.update(matrix) if is_stale else self._galerkin.matrix
             self.pc.setOperators(matrix, matrix)
+            renew_inverse_diagonal(matrix)
             part = self._lines.update(matrix) if self._lines else matrix
             for ksp in self._smoothers:
                 ksp.setOperators(matrix, part)

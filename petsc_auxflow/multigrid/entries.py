@@ -72,6 +72,18 @@ def _view(pointer: Any, size: int) -> Any:
     return np.ctypeslib.as_array(pointer, (size,)) if size else np.empty(0, pointer._type_)
 
 
+def renew_inverse_diagonal(matrix: PETSc.Mat) -> None:
+    """Overwrite the inverse blocks that SOR uses. PETSc 3.25 keeps those of a BAIJ for ever."""
+    if block_size(matrix) == 1 or PETSc.Sys.getVersion() >= (3, 26):
+        return
+    part = parts_of(matrix)[0]
+    blocks = part.values()[part.rows() == part.columns].reshape(-1, part.size, part.size)
+    call("MatInvertBlockDiagonal", part.handle, byref(kept := POINTER(Real)()))
+    is_regular = np.linalg.slogdet(blocks).sign != 0
+    inverses = _view(kept, blocks.size).reshape(blocks.shape)
+    inverses[is_regular] = np.linalg.inv(blocks[is_regular])
+
+
 def block_entries(rows: Index, columns: Index, size: int) -> tuple[Index, Index]:
     """Return the row and the column of each entry of some blocks, in the order of `values`."""
     within_column, within_row = np.divmod(np.arange(size * size, dtype=PETSc.IntType), size)
