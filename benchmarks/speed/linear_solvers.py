@@ -64,6 +64,8 @@ def solve(
 
     tiny = _setting(split, options or {}, **problem | {"n": 3})
     runner(tiny, peer)(math.inf)
+    if beside_linear:
+        _linear_seconds(tiny)
     setting = _setting(split, options or {}, **problem)
     run, before = runner(setting, peer), resource.getrusage(resource.RUSAGE_SELF)
     record, after = run(math.inf), resource.getrusage(resource.RUSAGE_SELF)
@@ -74,6 +76,10 @@ def solve(
     with solution.subfunctions[0].dat.vec_ro as velocity:
         record |= {"norm": velocity.norm(), "unknowns": solution.function_space().dim()}
     if beside_linear:
-        linear = Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})])
-        record["linear"] = linear.run(math.inf)["seconds"]
+        record["linear"] = _linear_seconds(setting)
     return record
+
+
+def _linear_seconds(setting: Any) -> float:
+    linear = Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})])
+    return float(linear.run(math.inf)["seconds"])
