@@ -16,22 +16,11 @@ _NOT_CONVERGED, _GALERKIN_BOTH = 91, 0
 
 def refuse_unsupported(snes: PETSc.SNES) -> None:
     """Raise an error for a feature that would change the answer, and that AuxFlow lacks."""
-    if has_bounds(snes):
-        raise AuxFlowError(
-            "AuxFlow cannot honour bounds on the unknown; use -snes_type vinewtonrsls."
-        )
     if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
         raise AuxFlowError(
             "AuxFlow cannot use a left nonlinear preconditioner, whose residual has no "
             "viscosity; use -snes_npc_side right."
         )
-
-
-def has_bounds(snes: PETSc.SNES) -> bool:
-    """Tell whether the unknown has bounds, as vectors or from a callback."""
-    lower, upper = native.Pointer(), native.Pointer()
-    native.succeeds("SNESVIGetVariableBounds", snes, ctypes.byref(lower), ctypes.byref(upper))
-    return native.computes_bounds(snes) or bool(lower or upper)
 
 
 @contextmanager

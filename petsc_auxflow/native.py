@@ -109,9 +109,15 @@ def without_lags(snes: PETSc.SNES) -> Iterator[None]:
             call(setter, snes, Int(lag))
 
 
-def computes_bounds(snes: PETSc.SNES) -> bool:
-    """Tell whether SNESVISetComputeVariableBounds has been called."""
-    return bool(ctypes.cast(snes.handle, ctypes.POINTER(Pointer))[_place_of_bounds()])
+def pattern_of(matrix: PETSc.Mat) -> int:
+    """Return a number that changes whenever a matrix's pattern of entries does."""
+    return int(get("MatGetNonzeroState", matrix, ctypes.c_int64))
+
+
+def function_for_bounds(snes: PETSc.SNES) -> int | None:
+    """Return the address that SNESVISetComputeVariableBounds was given, if it has been called."""
+    address: int | None = ctypes.cast(snes.handle, ctypes.POINTER(Pointer))[_place_of_bounds()]
+    return address
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from .frontends.protocol import Complement, Linearisation
 from .iteration.breakdown import failure_of
 from .iteration.progress import Progress
 from .iteration.scales import off_rest
-from .iteration.state import Iterate
+from .iteration.state import Iterate, Step
 from .iteration.verdict import Reason, name_of
 from .numerics import Array
 from .run import Run
@@ -43,6 +43,8 @@ def line_search_of(snes: PETSc.SNES) -> str:
 
 class Newton:
     """One try of Newton's method."""
+
+    _type = "newtonls"
 
     def __init__(
         self,
@@ -106,11 +108,11 @@ class Newton:
 
     @contextmanager
     def _inner(self) -> Iterator[PETSc.SNES]:
-        """Lend a newtonls. It is set up before it gets the user's KSP, which that would change."""
+        """Lend the solver. It is set up before it gets the user's KSP, which that would change."""
         snes, inner = self._snes, PETSc.SNES().create(self._snes.comm)
         inner.setOptionsPrefix("auxflow_newton_")
-        inner.setType("newtonls")
-        inner.setFunction(lambda _, x, f: snes.computeFunction(x, f), snes.getFunction()[0])
+        inner.setType(self._type)
+        self._configure(inner)
         if native.has_objective(snes):
             inner.setObjective(lambda _, x: snes.computeObjective(x))
         inner.setUpdate(self._update)
@@ -123,7 +125,7 @@ class Newton:
             native.set_up_matrices_once(snes)
             inner.setJacobian(self._jacobian, *snes.getJacobian()[:2])
         else:
-            tangent, f = _Tangent(self.step_for), snes.getFunction()[0]
+            tangent, f = self._tangent(), snes.getFunction()[0]
             matrix = PETSc.Mat().createPython((f.getSizes(), f.getSizes()), tangent, snes.comm)
             inner.setJacobian(lambda *_: None, matrix.setUp())
             inner.getKSP().setType("preonly")
@@ -145,10 +147,19 @@ class Newton:
             for each in (ksp, search, inner):
                 each.destroy()
 
+    def _configure(self, inner: PETSc.SNES) -> None:
+        inner.setFunction(lambda _, x, f: self._function(x, f), self._snes.getFunction()[0])
+
+    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self._snes.computeFunction(x, f)
+
+    def _tangent(self) -> "Tangent":
+        return Tangent(self.step_for)
+
     def _update(self, inner: PETSc.SNES, iteration: int) -> None:
         self._snes.setIterationNumber(iteration)
         if self._run.intervene(iteration):
-            self._snes.computeFunction(inner.getSolution(), inner.getFunction()[0])
+            self._function(inner.getSolution(), inner.getFunction()[0])
         self._met = np.flatnonzero(self._problem.fixed & (inner.getFunction()[0].array_r == 0))
         self._boundary_values, self._is_counted = inner.getSolution().array_r[self._met], False
 
@@ -159,7 +170,7 @@ class Newton:
         if not self._flow.ranks.any(unseen):
             return fnorm
         x.array_w[self._met] = self._boundary_values
-        self._snes.computeFunction(x, f)
+        self._function(x, f)
         return float(f.norm())
 
     def _jacobian(self, inner: PETSc.SNES, x: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
@@ -202,7 +213,7 @@ class Newton:
         # Callbacks may keep the last state. Other methods leave that to `finish`.
         is_ours = not converged or iterate.method == "Newton"
         if is_ours and snes.getFunctionEvaluations() != evaluations:
-            snes.computeFunction(x, inner.getFunction()[0])
+            self._function(x, inner.getFunction()[0])
         if converged:
             return int(snes.getConvergedReason())
         grown = 0 < snes.getDivergenceTolerance() < norms[2] / self._first_fnorm
@@ -226,19 +237,29 @@ class Newton:
         )
 
     def step_for(self, f: Array) -> Array:
-        """Solve with the lifted forms' derivative, where the user has given none."""
-        at, stage = self._run.last, self._stage
-        c = off_rest(at)
-        m, growth = at.points.law.mu_and_growth(c)
+        """Solve for the step that the SNES subtracts."""
+        stage = self._stage
         try:
-            step = self._flow.solve(Linearisation(at, m, 2 * growth / c, c), m, f / stage.scale)
+            step = self._step(self._run.last, f / stage.scale)
         except Diverged as failure:
             self._failures.append(failure.detached())
             return np.full_like(f, np.nan)
         return -step.d / stage.weight
 
+    def _step(self, at: Iterate, f: Array) -> Step:
+        """Solve with the lifted forms' derivative, where the user has given none."""
+        tangent = guarded_tangent(at)
+        return self._flow.solve(tangent, tangent.m, f)
 
-class _Tangent:
+
+def guarded_tangent(at: Iterate) -> Linearisation:
+    """Return Newton's linearisation, with the invariants kept from 0/0."""
+    c = off_rest(at)
+    m, growth = at.points.law.mu_and_growth(c)
+    return Linearisation(at, m, 2 * growth / c, c)
+
+
+class Tangent:
     """Stands for a matrix that only the flow can solve with: as the PC, and as the Mat."""
 
     def __init__(self, solve: Callable[[Array], Array]) -> None:

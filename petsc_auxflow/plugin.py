@@ -9,10 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .automatic import Chooser
+from .bounded.solve import Contact
 from .composition import use_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import front_end_for
-from .frontends.protocol import FrontEnd, Problem
+from .frontends.protocol import FrontEnd, Problem, State, Unsampled
 from .iteration.check import faults_at
 from .iteration.diagnostics import Record, record
 from .iteration.effort import Held
@@ -37,6 +38,8 @@ class Memory:
     front_end: FrontEnd | None = None
     iterate: Iterate | None = None
     held: Held | None = None
+    contact: tuple[Contact, PETSc.Vec] | None = None
+    """That of the last solve, if it had bounds, with a Vec like its unknown."""
     has_refusals: bool = False
     """Whether the data have shown that some term is not to be lifted."""
     forms: object = None
@@ -98,7 +101,7 @@ class Plugin:
         """Drop everything that depends on the problem."""
         self._release_ksp()
         memory, self._tally = self._memory, Tally()
-        memory.front_end = memory.iterate = memory.held = None
+        memory.front_end = memory.iterate = memory.held = memory.contact = None
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
@@ -130,6 +133,7 @@ class Plugin:
         self.history, self.cause, self._tally, memory = [], None, Tally(), self._memory
         solver.setAttr("auxflow_memory", memory)
         self._remembered, memory.iterate = weakref.ref(memory), None
+        memory.contact = None
         held, memory.held = memory.held, None
         front_end = front_end_for(snes, settings, memory.front_end)
         memory.has_refusals &= front_end is memory.front_end
@@ -139,10 +143,8 @@ class Plugin:
                 memory.forms = object() if front_end.has_own_forms else None
             if solver is snes:
                 self._chooser.fit(snes, front_end)
-            problem, state = front_end.pose(snes, x)
-            flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
-            with problem.in_use():
-                guess = first_iterate(flow, state)
+            flow, guess = self._flow_of(front_end, front_end.pose(snes, x), held)
+            with (problem := flow.problem).in_use():
                 try:
                     faults = faults_at(flow, guess)
                 except BaseException:
@@ -153,8 +155,18 @@ class Plugin:
             problem.abandon(problem.stage.guess)
             front_end, memory.has_refusals = front_end.without(faults, snes, settings), True
         self._ksp = problem.ksp if memory.forms else self._ksp
-        self._accept(problem, guess, x)
+        self._accept(flow, guess, x)
         return flow
+
+    def _flow_of(
+        self, front_end: FrontEnd, posed: tuple[Problem, State | Unsampled], held: Held | None
+    ) -> tuple[Flow, Iterate]:
+        """Return the flow of a problem that has been posed, and its guess."""
+        problem, state = posed
+        snes, x = problem.stage.snes, problem.stage.layout
+        flow = Flow(problem, LinearSolver(problem, snes, x, self._tally, held))
+        with problem.in_use():
+            return flow, first_iterate(flow, state)
 
     def _release_ksp(self) -> None:
         ksp, self._ksp = self._ksp, None
@@ -168,13 +180,16 @@ class Plugin:
         assert iterate is not None
         return iterate
 
-    def _accept(self, problem: Problem, iterate: Iterate, x: PETSc.Vec) -> None:
+    def _accept(self, flow: Flow, iterate: Iterate, x: PETSc.Vec) -> None:
         """Make an iterate the user's."""
-        memory = self._memory
+        memory, problem = self._memory, flow.problem
         is_first = iterate.flux and not (memory.iterate and memory.iterate.flux)
         if is_first and self._tally.solves:  # or else no step has relied on the model
-            problem.verify(iterate.x, iterate.f)
-        memory.iterate, x.array_w[:] = iterate, problem.stage.unknown(iterate.x)
+            problem.verify(iterate.x, lambda: flow.whole_residual(iterate))
+        memory.iterate, x.array_w[:] = iterate, self._unknown(problem, iterate.x)
+
+    def _unknown(self, problem: Problem, state: Array) -> Array:
+        return problem.stage.unknown(state)
 
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Any:
         front_end, iterate = self._memory.front_end, self._memory.iterate

@@ -39,6 +39,8 @@ Turn = tuple[str, Callable[[], None]]
 class Relay:
     """Tries one method after another, until one converges."""
 
+    _newtons_kind = Newton
+
     def __init__(self, run: Run, most_steps: int, forms: object, past: Past) -> None:
         """A turn has `most_steps`. `forms` stands for the lifted forms, as `use_forms` has it."""
         self._run, self._most_steps, self._forms = run, most_steps, forms
@@ -74,8 +76,7 @@ class Relay:
         newtons = {"Newton's method": partial(self._newton, start, False)}
         if own_search != "bt":
             newtons["Newton's method with backtracking"] = partial(self._newton, start, True)
-        if is_lifted:
-            secant = WarmSecant(self._flow, run.settings, run.guess, self._past)
+        if secant := self._scheme():
             patience = _PATIENCE
             yield (
                 "secant",
@@ -98,6 +99,15 @@ class Relay:
             yield "", partial(self._newton, start, True, guarded=True)
         if problem.can_lag:
             yield "Picard's method", self._picard
+
+    def _scheme(self) -> Secant | None:
+        """Return the method that goes first, if it is not Newton's."""
+        run = self._run
+        return (
+            WarmSecant(self._flow, run.settings, run.guess, self._past)
+            if self._problem.terms
+            else None
+        )
 
     def _goes_on(self) -> bool:
         """Tell whether a form with nothing to lift may start from its past.
@@ -140,7 +150,8 @@ class Relay:
         guarded = guarded or not self._problem.has_jacobian()
         use_forms(self._problem.ksp, self._forms if guarded else None)
         progress = Progress(self._problem.fields, patience) if patience else None
-        Newton(self._run, self._most_steps, backtracking, guarded, progress).solve(start)
+        newton = self._newtons_kind(self._run, self._most_steps, backtracking, guarded, progress)
+        newton.solve(start)
 
     def _warm_newton(self) -> None:
         """Take quasi-Newton steps, and a step of the user's Newton whenever they slow down."""

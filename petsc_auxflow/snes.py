@@ -1,16 +1,29 @@
 """AuxFlow, the nonlinear solver."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from petsc4py import PETSc
 
+from .bounded.box import unknown_within
+from .bounded.fallback import BoundedRelay
+from .bounded.flow import BoundedFlow
+from .bounded.given import Given, bounds_of, refuse_settings
+from .bounded.solve import Contact, posed_within
 from .composition import borrowed, refuse_unsupported, use_forms
-from .errors import Diverged
+from .errors import AuxFlowError, Diverged
+from .frontends.protocol import FrontEnd, Problem, State, Unsampled
+from .frontends.rate import RateProblem
 from .iteration.causes import explained
+from .iteration.effort import Held
 from .iteration.flow import Flow
 from .iteration.schemes import papers_scheme
+from .iteration.state import Iterate
 from .iteration.verdict import Reason
 from .native import SNES_MAX_IT
+from .numerics import Array
 from .options import Settings
 from .plugin import Plugin
 from .relay import Relay
@@ -37,6 +50,15 @@ class AuxFlow(Plugin):
     """
 
     _default_scheme = "secant"
+    _bounds: Given | None = None
+
+    def reaction(self) -> Any:
+        """Return the force of the bounds on each unknown, as a Function or a Vec like it."""
+        return self._of_contact("reaction", lambda contact: contact.reaction)
+
+    def contact(self) -> Any:
+        """Return the same with 1 on a lower bound, -1 on an upper one, and 0 elsewhere."""
+        return self._of_contact("contact", lambda contact: contact.sides)
 
     def create(self, snes: PETSc.SNES) -> None:
         """Take the defaults of newtonls, and a limit of steps that leaves room for it."""
@@ -61,10 +83,34 @@ class AuxFlow(Plugin):
         with entered(snes.comm), borrowed(snes):
             settings = self._settings_for(snes)
             refuse_unsupported(snes)
-            guess = x.array_r.copy()
+            self._bounds, guess = bounds_of(snes, x), x.array_r.copy()
+            if self._bounds:
+                refuse_settings(settings)
             while not self._solve(snes, x, settings):
                 x.array_w[:] = guess
                 snes.setConvergedReason(0)
+
+    def _flow_of(
+        self, front_end: FrontEnd, posed: tuple[Problem, State | Unsampled], held: Held | None
+    ) -> tuple[Flow, Iterate]:
+        if isinstance(posed[0], RateProblem):  # whose unknown is a time derivative
+            self._bounds = None
+        if self._bounds is None:
+            return super()._flow_of(front_end, posed, held)
+        return posed_within(self._bounds, front_end, posed, self._tally, held)
+
+    def _of_contact(self, name: str, values: Callable[[Contact], Array]) -> Any:
+        memory = self._memory
+        if memory.contact is None or memory.front_end is None:
+            raise AuxFlowError(f"There is no {name} before a solve that has bounds.")
+        vector = memory.contact[1].duplicate()
+        vector.array_w[:] = values(memory.contact[0])
+        return memory.front_end.like_unknown(vector, name)
+
+    def _unknown(self, problem: Problem, state: Array) -> Array:
+        if self._bounds is None:
+            return super()._unknown(problem, state)
+        return unknown_within(self._bounds, problem, state)
 
     def _solve(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> bool:
         """Solve with one linear solver, and tell whether that is the end."""
@@ -81,11 +127,12 @@ class AuxFlow(Plugin):
 
     def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> bool:
         problem, guess, memory = flow.problem, self._last, self._memory
-        accept = partial(self._accept, problem, x=snes.getSolution())
+        accept = partial(self._accept, flow, x=snes.getSolution())
         run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
         max_it = snes.getTolerances()[3]
         most_steps = SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it
-        relay = Relay(run, most_steps, memory.forms, past := Past.of(problem, guess))
+        kind = BoundedRelay if isinstance(flow, BoundedFlow) else Relay
+        relay = kind(run, most_steps, memory.forms, past := Past.of(problem, guess))
         scheme = papers_scheme(flow, settings, guess)
         run.verdict.is_repeat = past.is_repeat(guess, snes.getTolerances(), flow.ranks)
         try:
@@ -114,7 +161,11 @@ class AuxFlow(Plugin):
                 return False
             self._explain(snes.comm, failure, quietly=is_routine)
         run.last.points  # noqa: B018 (a guess that is the answer is measured while its data stand)
-        if run.last.method != "Newton" or snes.getConvergedReason() < 0:  # which has seen to it
-            run.show()
+        if isinstance(flow, BoundedFlow):
+            memory.contact = (contact := Contact.of(flow, run.last)), snes.getSolution()
+            # As after PETSc's own solvers, the function holds the reactions and its norm does not.
+            run.last = replace(run.last, f=run.last.f + flow.box.signs * contact.reaction)
+        if self._bounds or run.last.method != "Newton" or snes.getConvergedReason() < 0:
+            run.show()  # PETSc's Newton has seen to it
             problem.finish(run.last.x)
         return True

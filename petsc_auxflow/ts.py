@@ -10,6 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from . import native
+from .bounded.given import has_bounds
 from .composition import use_forms
 from .errors import AuxFlowError, Diverged
 from .frontends import attached
@@ -67,7 +68,7 @@ class AuxFlowTS(Plugin):
         scheme.dt = taken = min(wanted, left)
         shortened = taken < wanted
         while True:
-            self._accept(problem, scheme.step(self._last), self._x)
+            self._accept(scheme.flow, scheme.step(self._last), self._x)
             if self._last.damping:
                 break
             taken, shortened = scheme.dt, False
@@ -89,6 +90,8 @@ class AuxFlowTS(Plugin):
 
     def _start(self, ts: PETSc.TS, snes: PETSc.SNES) -> Transient:
         settings = self._settings_for(ts)
+        if has_bounds(ts.getSNES()) or has_bounds(snes):
+            raise AuxFlowError("AuxFlowTS cannot honour bounds; use AuxFlow as the SNES of a TS.")
         if settings.dt:
             ts.setTimeStep(settings.dt)
         flow = self._begin(ts, snes, self._x, settings)
@@ -100,7 +103,7 @@ class AuxFlowTS(Plugin):
                 f"AuxFlowTS needs a viscosity to lift and -{STEM}scheme beuler, pseudo or split."
             )
         self._wanted = self._announced = ts.getTimeStep()
-        self._accept(flow.problem, scheme.start(self._last), self._x)
+        self._accept(flow, scheme.start(self._last), self._x)
         self._diagnose(ts, flow.problem, 0, scheme.dt)
         return scheme
 

@@ -1,16 +1,13 @@
 """Features of PETSc and Firedrake, each beside Newton with the same options."""
 
-import ctypes
-
 import numpy as np
 import pytest
 from firedrake import *
 from forms import scalar
-from plain import Poisson
 from processes import message_of, on_ranks, python
 from solvers import *
 
-from petsc_auxflow import native, preset
+from petsc_auxflow import preset
 
 CG = {"ksp_type": "cg", "ksp_rtol": 1e-6}
 
@@ -125,13 +122,6 @@ def test_presets_with_a_reversed_sign():
         count, expected = solves(make_solver(F, u.zero(), bc, preset(name))), u.copy(deepcopy=True)
         assert solves(make_solver(-F, u.zero(), bc, preset(name))) == count
         assert distance(u, expected) < 1e-8
-
-
-def test_bounds_from_a_callback_are_refused():
-    problem = Poisson(3)
-    snes, callback = problem.snes(), ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0)
-    native.call("SNESVISetComputeVariableBounds", snes, callback)
-    assert "bounds" in message_of(lambda: snes.solve(None, problem.x))
 
 
 def test_restrict_with_an_assembled_load_and_a_hint():

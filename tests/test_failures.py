@@ -27,12 +27,6 @@ def test_bad_option(options, expected):
     assert expected in message_of(lambda: solved(F, u, bc, options, options_prefix=""))
 
 
-def test_bounds_are_refused():
-    u, v, bc = scalar()
-    solver = make_solver((p_laplace(u, v, 4) - v) * dx, u, bc)
-    assert "bounds" in message_of(lambda: solver.solve(bounds=(Function(u), Function(u).assign(1))))
-
-
 def test_gap_is_refused_where_it_is_no_bound():
     solver = make_solver(*CATALOGUE["cubic_reaction"][0](), {"snes_auxflow_gap_rtol": 1e-6})
     assert "no bound" in message_of(solver.solve)

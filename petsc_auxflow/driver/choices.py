@@ -70,6 +70,8 @@ class Choices:
         None, choice(("x", "y", "z")), "x|y|z", "Turn a plane mesh about this axis."
     )
     load: str | None = option(None, str, "expression", "The source or body force. Default: 0.")
+    lower: str | None = option(None, str, "expression", "Scalar problems: a lower bound on u.")
+    upper: str | None = option(None, str, "expression", "Scalar problems: an upper bound on u.")
     refine: int = option(
         0,
         count(0, 12),

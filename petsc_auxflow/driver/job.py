@@ -25,6 +25,7 @@ from .choices import (
     is_placed,
     only_prints,
 )
+from .expressions import Formula
 from .gmsh import read_mesh
 from .gmsh.build import load_mesh
 from .gmsh.summary import MeshFile
@@ -49,6 +50,8 @@ class Job:
     choices: Choices
     stokes: bool
     rheologies: list[Rheology]
+    bounds: tuple[Formula | None, ...]
+    """The lower one and the upper one."""
     mesh_file: MeshFile | None = None
     materials: list[Material] = dataclasses.field(default_factory=list)
     conditions: list[Condition] = dataclasses.field(default_factory=list)
@@ -73,14 +76,25 @@ class Job:
             count, power = case.cells
             _check_size(count * ((choices.n or case.n) * 2**choices.refine) ** power)
             rheology = rheology_of_case(case.law, choices.law, options, stokes)
-            return cls(options, choices, stokes, [rheology])
+            return cls(
+                options, choices, stokes, [rheology], _bounds(choices, stokes, "xyz"[:power])
+            )
         assert choices.mesh is not None
         mesh = read_mesh(choices.mesh).summary
         _check_mesh(mesh, choices, stokes)
         materials = materials_of(options, choices, mesh)
         laws = list(dict.fromkeys(material.rheology for material in materials))
         conditions = conditions_of(options, choices, mesh)
-        return cls(options, choices, stokes, laws, mesh, materials, conditions)
+        return cls(
+            options,
+            choices,
+            stokes,
+            laws,
+            _bounds(choices, stokes, mesh.axes),
+            mesh,
+            materials,
+            conditions,
+        )
 
     @property
     def solver_options(self) -> Options:
@@ -102,6 +116,12 @@ class Job:
 
     def model(self, comm: Any) -> Model:
         """Build the problem on a group of ranks."""
+        model = self._unbounded_model(comm)
+        if any(self.bounds):
+            model.bound(*(formula and formula.on(model.mesh) for formula in self.bounds))
+        return model
+
+    def _unbounded_model(self, comm: Any) -> Model:
         choices, summary = self.choices, self.mesh_file
         if choices.case:
             case, law = CASES[choices.case], self.rheologies[0].law()
@@ -120,6 +140,15 @@ class Job:
             model.load += fd.inner(material.load.on(mesh), model.v) * model.weight * region.dx
         impose(model, self.conditions, summary)
         return model
+
+
+def _bounds(choices: Choices, stokes: bool, axes: str) -> tuple[Formula | None, ...]:
+    texts = {"lower": choices.lower, "upper": choices.upper}
+    if stokes and any(text is not None for text in texts.values()):
+        raise AuxFlowError("-lower and -upper are for scalar problems, and not for Stokes flow.")
+    return tuple(
+        None if t is None else Formula.parse(t, axes, 0, name) for name, t in texts.items()
+    )
 
 
 def _check_discretisation(choices: Choices, stokes: bool) -> None:

@@ -1,5 +1,6 @@
 """A generalised Newtonian problem in Firedrake: scalar, or Stokes with Taylor-Hood elements."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -47,6 +48,7 @@ class Model:
         self.load: Any = 0
         self.boundary_terms: Any = 0
         self.bcs: list[Any] = []
+        self.bounds: list[Any] = []
         self.enclosed = False
         """Whether the velocity is given on the whole boundary, so that p is free by a constant."""
         self.exact: Any = None
@@ -120,6 +122,15 @@ class Model:
         self.bcs.append(fd.DirichletBC(self.space, value, where))
         self.enclosed = self.enclosed or (self.stokes and where == "on_boundary")
 
+    def bound(self, lower: Any, upper: Any) -> None:
+        """Keep a scalar u between two expressions, at the nodes. None is no bound."""
+        self.bounds = [
+            fd.Function(self.space).assign(none)
+            if e is None
+            else fd.Function(self.space).interpolate(e)
+            for e, none in ((lower, -math.inf), (upper, math.inf))
+        ]
+
     def manufacture(self, exact: Any) -> None:
         """Choose the load and the boundary values so that `exact` is the solution."""
         self.exact, self.load = exact, self.viscous(exact)
@@ -135,4 +146,8 @@ class Model:
             arguments["nullspace"] = fd.MixedVectorSpaceBasis(whole, [whole.sub(0), constants])
         problem = fd.NonlinearVariationalProblem(F or self.residual, self.solution, self.bcs, J=J)
         arguments.setdefault("options_prefix", "")
-        return fd.NonlinearVariationalSolver(problem, solver_parameters=parameters, **arguments)
+        solver = fd.NonlinearVariationalSolver(problem, solver_parameters=parameters, **arguments)
+        if self.bounds:
+            with self.bounds[0].dat.vec_ro as lower, self.bounds[1].dat.vec_ro as upper:
+                solver.snes.setVariableBounds(lower, upper)
+        return solver

@@ -32,7 +32,8 @@ def write_output(folder: Path, job: Job, run: Run) -> None:
     """Write all of `FILES`, in place of an earlier run's."""
     model, comm = run.model, run.model.mesh.comm
     on_first_rank(lambda: _clear(folder), comm)
-    fd.VTKFile(str(folder / "solution.pvd"), comm=comm).write(*_fields(model, run.viscosity))
+    fields = *_fields(model, run.viscosity), *run.contact
+    fd.VTKFile(str(folder / "solution.pvd"), comm=comm).write(*fields)
     if model.mesh.geometric_dimension == 2:
         picture = _picture(model, run.viscosity, job.mesh_file.axes if job.mesh_file else "xy")
         on_first_rank(lambda: write_picture(folder / "solution.png", picture), comm)

@@ -29,6 +29,8 @@ class Run(NamedTuple):
     record: dict[str, Any]
     model: Model
     viscosity: Any
+    contact: tuple[Any, ...] = ()
+    """With bounds, the contact set and the reaction."""
 
 
 def solve(solver: Any) -> dict[str, Any]:
@@ -69,9 +71,11 @@ def run_job(job: Job, comm: Any) -> Run:
         record = solve(solver) | provenance(job)
         asked = (name for name in job.solver_options if not name.startswith(_READ_ELSEWHERE))
         record["unused_options"] = [name for name in asked if not has_read(solver, name)]
-    mu = viscosity_of(model, plugin_of(solver))
+    mu = viscosity_of(model, plugin := plugin_of(solver))
     record["results"] = measure(job, model, mu) if record["status"] == "converged" else {}
-    return Run(record, model, mu)
+    return Run(
+        record, model, mu, (plugin.contact(), plugin.reaction()) if plugin and model.bounds else ()
+    )
 
 
 def provenance(job: Job) -> dict[str, Any]:

@@ -1,10 +1,14 @@
 """Call a SNES's own functions on arrays."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
+
 from .. import native
 from ..numerics import Array
+from ..numerics.fields import Fields
 from ..numerics.points import Ranks
 from .stage import Stage
 
@@ -13,13 +17,18 @@ class Callbacks:
     """The part of a `Problem` that needs only the SNES and the layout of its vector."""
 
     can_lag = can_correct = is_passive = True
-    is_taped = False
+    is_taped = is_affine = False
+    fields: Fields
     default_ksp_rtol: float | None = None
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self.snes, self.layout = stage, stage.snes, stage.layout
         self.ksp, self.ranks = self.snes.getKSP(), Ranks(self.layout.comm.tompi4py())
         self.legacy: dict[str, Any] = {}
+
+    @property
+    def field_signs(self) -> Array:
+        return np.ones(len(self.fields.components))
 
     @property
     def is_checked(self) -> bool:
@@ -49,7 +58,7 @@ class Callbacks:
     def has_steady_data(self) -> bool:
         return True
 
-    def verify(self, x: Array, f: Array) -> None:
+    def verify(self, x: Array, f: Callable[[], Array]) -> None:
         """By default there is no second description of the residual to disagree with."""
 
     def show(self, x: Array) -> None:

@@ -83,6 +83,10 @@ class OpaqueFrontEnd:
     def field(self, values: Array, term: int, name: str) -> Any:
         raise self._nothing_lifted()
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        values.setName(name)
+        return values
+
     def values_of(self, solution: Any) -> Array:
         raise self._nothing_lifted()
 

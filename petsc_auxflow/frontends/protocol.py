@@ -3,6 +3,7 @@
 Vectors cross it as arrays of the entries that a rank owns, and nobody writes to those.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -109,6 +110,8 @@ class Problem(Protocol):
     """Whether every viscous term is ∫ σ:Dφ, so that `forces` exists."""
     is_passive: bool
     """Whether no callback of the user's sees the states that are measured, or the matrices."""
+    is_affine: bool
+    """Whether nothing is lifted because the residual is known to be affine."""
     is_taped: bool
     """Whether an adjoint tape is in use, so that functionals of the answer will be compared."""
     legacy: dict[str, Any]
@@ -119,6 +122,10 @@ class Problem(Protocol):
     @property
     def sign(self) -> float:
         """-1 if the user's residual is the negative of an energy's derivative, else 1."""
+
+    @property
+    def field_signs(self) -> Array:
+        """The same for each field's own equation, as far as a viscous term in it shows that."""
 
     @property
     def extents(self) -> list[float]:
@@ -166,8 +173,8 @@ class Problem(Protocol):
     def other_energy(self, x: Array) -> float:
         """Return the energy of the other terms, which must be `symmetric`."""
 
-    def verify(self, x: Array, f: Array) -> None:
-        """Raise an error if the user's residual f at x is not that of this problem."""
+    def verify(self, x: Array, f: Callable[[], Array]) -> None:
+        """Raise an error if the user's residual f() at x is not that of this problem."""
 
     def show(self, x: Array) -> None:
         """Leave at x whatever the user's own callbacks keep, such as a Firedrake Function."""
@@ -196,6 +203,9 @@ class FrontEnd(Protocol):
 
     def field(self, values: Array, term: int, name: str) -> Any:
         """Return one term's point values as an object of the user's library."""
+
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        """Return a value for each unknown as an object of the user's library."""
 
     def values_of(self, solution: Any) -> Array:
         """Return a solution that is given as an object of the user's library."""

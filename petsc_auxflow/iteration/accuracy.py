@@ -49,6 +49,8 @@ class Accuracy:
         `is_small` says that the residual passes PETSc's test, and `error` is a prediction.
         """
         f, allowed = np.where(self._problem.fixed, 0, self._iterate.f), self.allowed(share)
+        if not self._flow.trusts_matrix(self._iterate, allowed):
+            return False
         if error is None or not (self._flow.linear.is_direct or self._is_harmless(f, allowed)):
             if (estimate := self._estimate(share)) is None:
                 return False

@@ -43,11 +43,12 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
     for ray in rays:
         if not 0 < (size := ranks.norm(ray)) < np.inf:
             continue
-        far = (
-            problem.residual(at.x * problem.fixed + reach * (ray / size))
-            for reach in (FASTEST**0.4, FASTEST**0.8)
+        far = [at.x * problem.fixed + FASTEST**power * (ray / size) for power in (0.4, 0.8)]
+        if flow.clipped(far[1]) is not far[1]:
+            continue
+        near, further = (
+            problem.sign * ranks.total(problem.residual(x) @ (ray / size))[0] for x in far
         )
-        near, further = (problem.sign * ranks.total(f @ (ray / size))[0] for f in far)
         if further < 0 and abs(further - near) <= HALF_DIGITS * -further:
             return _is_monotone(at)
     return False

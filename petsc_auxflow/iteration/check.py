@@ -19,4 +19,4 @@ def faults_at(flow: Flow, guess: Iterate) -> dict[int, str]:
             points, rough = guess.points, problem.measure(guess.x, change)[1]
             ratios = points.means(starting_c(points, drive_of(flow, guess)))
             change = change * np.sqrt(np.min(ratios / points.means((rough * rough).sum(0))))
-        return problem.check(guess.x, guess.f, guess.x + change)
+        return problem.check(guess.x, guess.f, flow.reflected(guess.x + change))

@@ -72,7 +72,7 @@ class Correctors:
         for number in itertools.count(1):
             with event("AuxFlowPoints"):
                 more = kick(step)
-            forces = problem.forces(more) + (0 if flow.linear.is_exact else step.unsolved)
+            forces = flow.forces(more) + (0 if flow.linear.is_exact else step.unsolved)
             if not (fnorm := flow.ranks.norm(forces)) < np.inf:
                 break
             correction = flow.back_solve(forces, _KRYLOV_RTOL)

@@ -43,6 +43,8 @@ class Held(NamedTuple):
     """The number of correctors that cost as much as a new factorisation."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
+    restraint: object = None
+    """What bounds have done to it."""
 
 
 def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:

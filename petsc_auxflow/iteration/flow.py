@@ -36,6 +36,30 @@ class Flow:
             x, points, g, q, f, fnorm, c=q, load=f if at_rest else None, is_modelled=modelled
         )
 
+    def clipped(self, x: Array) -> Array:
+        """Return the nearest state within any bounds, which is x itself if that is one."""
+        return x
+
+    def reflected(self, x: Array) -> Array:
+        """Return x, or where that is outside a bound, its mirror image. So it stays rough."""
+        return x
+
+    def own_residual(self, x: Array) -> Array:
+        """Return the user's residual, less the reactions of any bounds."""
+        return self.problem.residual(x)
+
+    def whole_residual(self, iterate: Iterate) -> Array:
+        """Return an iterate's residual with those reactions in it."""
+        return iterate.f
+
+    def forces(self, flux: Array) -> Array:
+        """Return what ∫ σ:Dφ adds to the residual, on the rows that the last matrix left free."""
+        return self.problem.forces(flux)
+
+    def trusts_matrix(self, iterate: Iterate, allowed: Array) -> bool:
+        """Tell whether the last matrix can show an iterate's error to be within these sizes."""
+        return True
+
     def nudge(self, x: Array) -> Array:
         """Return a small, rough change of the lifted fields, which strains every point."""
         problem, fields = self.problem, self.problem.fields
@@ -50,7 +74,7 @@ class Flow:
         """
         if not iterate.is_modelled:
             return iterate
-        x = iterate.x + self.nudge(iterate.x)
+        x = self.reflected(iterate.x + self.nudge(iterate.x))
         own, (near, _) = self.problem.residual(x), self.problem.measure(x)
         defect = np.where(
             self.problem.fixed, 0, own - self.frozen_residual(near, limit_of_mu(near))
@@ -93,6 +117,8 @@ class Flow:
             state, x = step.end, step.end.x
         else:
             state, x = None, step.origin.x + np.where(problem.lifted, damping, others) * step.d
+        if (inside := self.clipped(x)) is not x:
+            state, x = problem.measure(inside)[0], inside
         floor = step.origin.points.floor
         own = problem.residual(x) if floor is None else None  # first: it runs the callbacks
         state = (state or self._state_along(step, damping, x)).floored(floor)

@@ -1,7 +1,7 @@
 """The linear solves of one nonlinear solve, by the SNES's own KSP."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -50,13 +50,14 @@ class _PointBlocks:
 
     problem: Problem
     step: Step
+    increment: Callable[[PETSc.Vec, Array], Array]
 
     def eliminate(self, r_c: None, r_u: PETSc.Vec, transpose: bool) -> PETSc.Vec:
         return r_u
 
     def recover(self, r_c: None, u: PETSc.Vec, transpose: bool) -> Step:
         """Return the step, whose strain holds δc = 2 Du:Dδu."""
-        return along(self.problem, self.step, _increment(self.problem, u, self.step.residual))
+        return along(self.problem, self.step, self.increment(u, self.step.residual))
 
 
 def along(problem: Problem, step: Step, d: Array) -> Step:
@@ -65,12 +66,6 @@ def along(problem: Problem, step: Step, d: Array) -> Step:
     end, e = problem.measure(origin.x + d if problem.is_passive else origin.x, d)
     strain, norm = Strain.of(origin, e), problem.ranks.norm(d)
     return replace(step, d=d, norm=norm, strain=strain, end=end if problem.is_passive else None)
-
-
-def _increment(problem: Problem, solution: PETSc.Vec, residual: Array) -> Array:
-    """An inexact solve leaks into the Dirichlet rows, where no residual would notice."""
-    solution.array_w[problem.fixed] = -problem.boundary_defect(residual)
-    return solution.array_r.copy()
 
 
 class LinearSolver:
@@ -101,12 +96,11 @@ class LinearSolver:
         problem, ksp = self._problem, self._ksp
         old = self.held if self.held and self.held.linearisation else None
         self.held, self.earlier = None, self.tally.back_solves
-        blocks = _PointBlocks(
-            problem, Step.of_nothing(linearisation.at, linearisation, m0, residual)
-        )
+        nothing = Step.of_nothing(linearisation.at, linearisation, m0, residual)
+        blocks = _PointBlocks(problem, nothing, self._increment)
         with (
             native.without_lags(self._snes),
-            problem.complement(linearisation) as complement,
+            self._assembled(linearisation) as complement,
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
         ):
@@ -143,7 +137,7 @@ class LinearSolver:
             tally.back_solves += 1
             tally.iterations += ksp.getIterationNumber()
             if self.held and self.held.linearisation:
-                _increment(self._problem, solution, residual)
+                self._increment(solution, residual)
             return self._correction(complement, rhs, solution)
 
     def adopt(self, jacobian: Complement) -> None:
@@ -200,6 +194,14 @@ class LinearSolver:
             return step
         with self._lent() as complement:
             return replace(step, stiffness=self._other_stiffness(complement, step))
+
+    def _assembled(self, linearisation: Linearisation) -> AbstractContextManager[Complement]:
+        return self._problem.complement(linearisation)
+
+    def _increment(self, solution: PETSc.Vec, residual: Array) -> Array:
+        """An inexact solve leaks into the Dirichlet rows, where no residual would notice."""
+        solution.array_w[self._problem.fixed] = -self._problem.boundary_defect(residual)
+        return solution.array_r.copy()
 
     def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
         """Return the m that the preconditioner will be for."""

@@ -1,7 +1,5 @@
 """The levels of PCLowOrder, as PETSc's own PCMG and GAMG."""
 
-import ctypes
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -55,7 +53,7 @@ class Cycle:
     def __init__(
         self, owner: PETSc.PC, matrix: PETSc.Mat, space: Space | None, probe: Probe
     ) -> None:
-        self._matrix, self._probe, self._pattern = matrix, probe, _pattern_of(matrix)
+        self._matrix, self._probe, self._pattern = matrix, probe, native.pattern_of(matrix)
         self._prefix, self._ranks = owner.getOptionsPrefix() or "", Ranks(owner.comm.tompi4py())
         self._galerkin: Galerkin | None = None
         self._lines: Lines | None = None
@@ -115,7 +113,7 @@ class Cycle:
         """Tell whether the levels can serve a matrix. A failure would stay in them."""
         if matrix != self._matrix or probe.is_convective > self._probe.is_convective:
             return False
-        changes = _pattern_of(matrix) != self._pattern, probe.fixed != self._probe.fixed
+        changes = native.pattern_of(matrix) != self._pattern, probe.fixed != self._probe.fixed
         return not self._ranks.any(*changes, self.pc.getFailedReason())
 
     def update(self) -> None:
@@ -150,7 +148,3 @@ class Cycle:
         drift = np.log(diagonal[free] / self._basis[free])
         total, count = self._ranks.total(np.sum(np.square(np.square(drift))), drift.size)
         return bool(total < _DRIFT**4 * count)
-
-
-def _pattern_of(matrix: PETSc.Mat) -> int:
-    return int(native.get("MatGetNonzeroState", matrix, ctypes.c_int64))

@@ -11,7 +11,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..callers import user_frames
-from ..composition import has_bounds
 from ..errors import AuxFlowError
 from ..frontends.firedrake.analysis import analyse
 from ..frontends.firedrake.context import activated, problem_of, user_of
@@ -44,9 +43,9 @@ def watch(current: Callable[[], Ledger], is_users: Callable[[str], bool]) -> Non
     def solved(solver: Any, *arguments: Any, **keywords: Any) -> Any:
         if problem_of(solver).is_linear:
             return solve(solver, *arguments, **keywords)
-        ledger, bounded = current(), any(arguments) or keywords.get("bounds") is not None
+        ledger = current()
         start, compiled = time.perf_counter(), compilation.seconds
-        entry = _prepare(solver, ledger, bounded)
+        entry = _prepare(solver, ledger)
         if not ledger.switches or entry.obstacle:  # whose form was analysed only for the table
             start, compiled = time.perf_counter(), compilation.seconds
         try:
@@ -83,11 +82,11 @@ def _compare(solver: Any, entry: Entry, earlier: Entry | None) -> None:
         entry.differences = (fields.sizes(x - other) / units).tolist()
 
 
-def _prepare(solver: Any, ledger: Ledger, bounded: bool) -> Entry:
+def _prepare(solver: Any, ledger: Ledger) -> Entry:
     """Decide on a solver before its first solve, and return its entry."""
     if not hasattr(solver, "_auxflow_entry"):
         snes, (law, obstacle) = solver.snes, _law_of(solver)
-        obstacle = obstacle or _obstacle(solver, bounded)
+        obstacle = obstacle or _obstacle(solver)
         if ledger.switches and not obstacle:
             with activated(solver):
                 snes.setType("python")
@@ -113,13 +112,11 @@ def _law_of(solver: Any) -> tuple[str, str]:
     return "; ".join(found.laws()), ""
 
 
-def _obstacle(solver: Any, bounded: bool) -> str:
+def _obstacle(solver: Any) -> str:
     """Say why a solver with a viscosity should stay as it is, if it should."""
     snes, kind = solver.snes, solver.snes.getType()
     if kind == "python" and isinstance(snes.getPythonContext(), AuxFlow):
         return "it is AuxFlow already"
-    if bounded or kind.startswith("vi") or has_bounds(snes):
-        return "it has bounds"
     unjudged = solver.parameters.get("snes_convergence_test") == "skip"
     if kind.startswith("ksp") or unjudged or snes.getTolerances()[3] <= 1:
         return "it takes a fixed number of steps"

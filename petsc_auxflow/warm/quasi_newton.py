@@ -120,10 +120,12 @@ class QuasiNewton:
         return bool(np.all(responses[-1].sizes <= _ROUND_OFF * sizes))
 
     def _moved(self, at: _Point, d: Array) -> _Point | None:
-        """Return the point x + d, with its Dirichlet values, if the residual there is finite."""
+        """Return x + d, with its Dirichlet values and in any bounds, if its residual is finite."""
         problem = self._problem
         d[problem.fixed] = -problem.boundary_defect(at.f)
-        f = problem.residual(x := at.x + d)
+        if (x := self._flow.clipped(end := at.x + d)) is not end:
+            d[:] = x - at.x
+        f = self._flow.own_residual(x)
         return _Point(x, f, fnorm) if (fnorm := problem.ranks.norm(f)) < np.inf else None
 
     def _iterate(

@@ -105,6 +105,9 @@ class DolfinxFrontEnd:
         function.x.scatter_forward()
         return function
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        return self.user.like_unknown(values, name)
+
     def values_of(self, solution: Any) -> Array:
         user = self.user
         if isinstance(solution, PETSc.Vec):

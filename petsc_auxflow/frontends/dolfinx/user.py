@@ -126,6 +126,12 @@ class UserProblem:
         """DOLFINx has no tape."""
         return False
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        """Return a new Function, or one for each block."""
+        functions = [fem.Function(space, name=name) for space in self.spaces]
+        self.load(functions, values.array_r)
+        return functions if self.has_blocks else functions[0]
+
     def leave_at(self, x: Array) -> None:
         """Set its owned part."""
         self.load(self.unknowns, x, ghosts=False)

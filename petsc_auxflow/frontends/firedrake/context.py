@@ -80,6 +80,10 @@ class UserContext:
         finally:
             own.pop("_check_tensor", None)
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        """Return a new Function in the unknown's space."""
+        return load(firedrake.Function(self.u.function_space(), name=name), values.array_r)
+
     def leave_at(self, x: Array) -> None:
         """Set the unknown alone."""
         load(self.u, x)

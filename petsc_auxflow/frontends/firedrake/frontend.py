@@ -144,6 +144,9 @@ class FiredrakeFrontEnd:
         site = self.lifting.sites[term]
         return site.store(site.function(name), values)
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        return self.user.like_unknown(values, name)
+
     def values_of(self, solution: Any) -> Array:
         if isinstance(solution, PETSc.Vec):
             return solution.array_r.copy()

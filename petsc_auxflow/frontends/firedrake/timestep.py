@@ -45,6 +45,7 @@ class StageFrontEnd:
         inner = analyse(user.with_residual(F, settings.matrix_types), settings, refusals)
         self._inner = inner
         self.field, self.values_of, self.describe = inner.field, inner.values_of, inner.describe
+        self.like_unknown = inner.like_unknown
         pc = snes.getKSP().getPC().getType()
         if isinstance(inner, FiredrakeFrontEnd) and pc in ("fieldsplit", "mg", "python"):
             snes.getKSP().setDM(lent.getDM())

@@ -38,6 +38,9 @@ class Host(Protocol):
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the user's unknown, and what their callbacks derive from it."""
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        """Return a new Function like the unknown, or a list of them if that is one."""
+
     def leave_at(self, x: Array) -> None:
         """Set the unknown after an error. This waits for no other rank."""
 

@@ -95,6 +95,15 @@ class LiftedProblem(Hosted, ABC):
         return next(iter(self._signs), 1.0)
 
     @property
+    def field_signs(self) -> Array:
+        signs = dict(reversed([*zip(self._fields_of_terms(), self._signs, strict=True)]))
+        return np.array([signs.get(field, 1.0) for field in range(len(self.fields.components))])
+
+    def _fields_of_terms(self) -> list[int]:
+        structure = self._lifting.structure
+        return [structure.field_of(term.invariant.strains[0]) for term in structure.terms]
+
+    @property
     def extents(self) -> list[float]:
         return self._oriented().extents
 
@@ -128,9 +137,7 @@ class LiftedProblem(Hosted, ABC):
         return self._lifting.checked_signs is not None or not self._lifting.sites
 
     def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
-        structure = self._lifting.structure
-        fields = (structure.field_of(term.invariant.strains[0]) for term in structure.terms)
-        signs = self._oriented().signs
+        fields, signs = self._fields_of_terms(), self._oriented().signs
         faults = faults_of(self, list(zip(fields, signs, strict=True)), guess, f, x)
         self._lifting.checked_signs = signs if faults == {} else None
         return faults or {}

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+from petsc4py import PETSc
+
 from ...errors import AuxFlowError
 from ...forms.describe import FALLING_BACK, NO_VISCOSITY, NOTHING_FOUND, why_not_lifted
 from ...forms.detect import Structure
@@ -53,7 +55,12 @@ class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
         self.user = user
 
     def problem(self, stage: Stage) -> Problem:
-        return _UnliftedProblem(stage, self.user)
+        problem = _UnliftedProblem(stage, self.user)
+        problem.is_affine = self._why == LINEAR and problem.is_passive
+        return problem
+
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        return self.user.like_unknown(values, name)
 
 
 class _UnliftedProblem(Hosted, OpaqueProblem):

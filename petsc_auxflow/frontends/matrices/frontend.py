@@ -68,6 +68,10 @@ class MatrixFrontEnd:
         vector.setName(name)
         return vector
 
+    def like_unknown(self, values: PETSc.Vec, name: str) -> Any:
+        values.setName(name)
+        return values
+
     def values_of(self, solution: Any) -> Array:
         if not isinstance(solution, PETSc.Vec):
             raise AuxFlowError("With plain PETSc, the reference solution must be a Vec.")

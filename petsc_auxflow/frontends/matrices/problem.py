@@ -1,6 +1,6 @@
 """The `Problem` of a SNES that has a strain matrix attached."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -79,5 +79,5 @@ class MatrixProblem(Callbacks):
         force = self._terms.remainder(primal) - self._terms.others_times(x, free) / 2
         return float(self.ranks.total(force @ free)[0])
 
-    def verify(self, x: Array, f: Array) -> None:
-        probes.verify(self._terms, self.traits, self._law, x, f)
+    def verify(self, x: Array, f: Callable[[], Array]) -> None:
+        probes.verify(self._terms, self.traits, self._law, x, f())

@@ -1,0 +1,1 @@
+"""Bounds on the unknown, as docs/bounds.md describes them."""

@@ -1,0 +1,120 @@
+"""The bounds of one solve, as they bear on the state of its problem."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import native
+from ..errors import AuxFlowError
+from ..frontends.protocol import Problem
+from ..frontends.stage import noise
+from ..numerics import FASTEST, Array, Index, Mask
+from .given import Given
+
+_ROUND_OFF = 1e-12
+"""A Dirichlet value and a bound that come from one formula may differ by this share."""
+
+
+class Faces(NamedTuple):
+    """One entry for each finite bound of an unknown that has room to move."""
+
+    rows: Index
+    sides: Array
+    """1 for a lower bound and -1 for an upper one."""
+    values: Array
+
+    def gaps(self, x: Array) -> Array:
+        """Return how far x is inside each bound."""
+        return self.sides * (x[self.rows] - self.values)
+
+    def summed(self, values: Array, size: int) -> Array:
+        """Add the values of each unknown's faces."""
+        return np.bincount(self.rows, values, size).astype(float)
+
+
+@dataclass(frozen=True)
+class Box:
+    """Where the state may lie. Rows that have Dirichlet values have no bounds here."""
+
+    lower: Array
+    upper: Array
+    signs: Array | float = 1.0
+    """-1 on the rows whose residual is the negative of an energy's derivative, else 1."""
+
+    @classmethod
+    def of(cls, given: Given, problem: Problem) -> "Box":
+        """Return that of a problem. In a TS, the SNES's unknown need not be the state."""
+        stage, free = problem.stage, ~problem.fixed
+        if native.type_of_ts(stage.snes) == "rosw":
+            raise AuxFlowError("-ts_type rosw solves for increments, which cannot have bounds.")
+        lower, upper = map(stage.state, given)
+        return cls(np.where(free, lower, -np.inf), np.where(free, upper, np.inf))
+
+    def oriented(self, problem: Problem, x: Array, f: Array) -> "Box":
+        """Return the box with the signs of a problem, whose residual at x is f."""
+        signs = problem.field_signs
+        if problem.is_affine:
+            rough = FASTEST**0.25 * noise(problem.stage.layout) * self.is_bounded
+            signs = np.where(
+                problem.fields.totals(rough * (problem.residual(x + rough) - f)) < 0, -1, 1
+            )
+        return Box(self.lower, self.upper, problem.fields.spread(signs))
+
+    @cached_property
+    def is_bounded(self) -> Mask:
+        """Mark the unknowns that have a bound."""
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    @cached_property
+    def pinned(self) -> Mask:
+        """Mark those whose bounds are equal."""
+        return self.lower == self.upper
+
+    @cached_property
+    def faces(self) -> Faces:
+        """The bounds of the others."""
+        low, high = (
+            np.flatnonzero(np.isfinite(a) & ~self.pinned) for a in (self.lower, self.upper)
+        )
+        sides = np.repeat([1.0, -1.0], [low.size, high.size])
+        return Faces(np.r_[low, high], sides, np.r_[self.lower[low], self.upper[high]])
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest state within the bounds."""
+        return np.clip(x, self.lower, self.upper)
+
+    def touched(self, x: Array) -> Mask:
+        """Mark the unknowns that are on a bound."""
+        return (x <= self.lower) | (x >= self.upper)
+
+    def resting(self, x: Array, f: Array) -> Mask:
+        """Mark those of them that the residual does not pull inwards."""
+        push = self.signs * f
+        return ((x <= self.lower) & (push >= 0)) | ((x >= self.upper) & (push <= 0))
+
+    def projected(self, x: Array, f: Array) -> Array:
+        """Return what the bounds leave of a residual. It is zero at a solution, and only there."""
+        return np.where(self.resting(x, f), 0, f)
+
+
+def refuse_dirichlet_values(given: Given, problem: Problem, x: Array, f: Array) -> None:
+    """Raise if a Dirichlet value is outside its bounds. The residual at the state x is f."""
+    x = x.copy()
+    x[problem.fixed] -= np.nan_to_num(problem.boundary_defect(f))
+    lower, upper = map(problem.stage.state, given)
+    excess = np.where(problem.fixed, np.fmax(lower - x, x - upper), 0)
+    sizes = problem.fields.sizes(np.clip(np.nan_to_num(x), lower, upper))
+    if count := problem.ranks.total(np.sum(excess > _ROUND_OFF * problem.fields.spread(sizes)))[0]:
+        raise AuxFlowError(
+            f"{count:.0f} Dirichlet values lie outside the bounds, by up to "
+            f"{problem.ranks.largest(excess.max(initial=0))[0]:.3g}."
+        )
+
+
+def unknown_within(given: Given, problem: Problem, state: Array) -> Array:
+    """Return the SNES's unknown, which touches its bounds exactly wherever the state does."""
+    stage = problem.stage
+    x = np.where(state <= stage.state(given.lower), given.lower, stage.unknown(state))
+    return np.clip(np.where(state >= stage.state(given.upper), given.upper, x), *given)

@@ -1,0 +1,161 @@
+"""Linear solves in which some unknowns are held on their bounds, and others have springs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import native
+from ..frontends.protocol import Complement, Linearisation, Problem, State
+from ..iteration.effort import Held
+from ..iteration.linear import LinearSolver, Tally
+from ..iteration.state import Step
+from ..numerics import Array, Mask
+from ..runtime import as_vec, event
+from .box import Box
+from .matrices import copy_of, diagonal_of, restrained
+
+
+class Restraint(NamedTuple):
+    """What the bounds do to a matrix."""
+
+    held: Mask
+    springs: Array | None = None
+    """What is added to the diagonal. Such a matrix is not that of the user's problem."""
+    is_tethered: bool = False
+    """Whether the springs are yet to be chosen, so that they just keep a free body in place."""
+    stiffness: Array | None = None
+    """The size of the diagonal without all this, once the matrix has been assembled."""
+
+
+class BoundedSolver(LinearSolver):
+    """By default it holds the unknowns that rest on a bound."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        snes: PETSc.SNES,
+        layout: PETSc.Vec,
+        tally: Tally,
+        held: Held | None,
+        box: Box,
+    ) -> None:
+        last = held.restraint if held and isinstance(held.restraint, Restraint) else None
+        super().__init__(
+            problem, snes, layout, tally, held if last and last.springs is None else None
+        )
+        self.box, self._uses_jacobian = box, False
+        self.restraint = last if last and self.held else Restraint(box.pinned)
+        """That of the last matrix."""
+        self.always_tethers = self._is_as_before = False
+
+    def solve(
+        self,
+        linearisation: Linearisation,
+        m0: Array,
+        residual: Array,
+        rtol: float | None = None,
+        restraint: Restraint | None = None,
+    ) -> Step:
+        old = self.restraint
+        self.restraint = new = restraint or self._resting(linearisation, residual)
+        has_springs = new.is_tethered or new.springs is not None or old.springs is not None
+        self._is_as_before = not (has_springs or self._problem.ranks.any(new.held != old.held))
+        step = super().solve(linearisation, m0, np.where(new.held, 0, residual), rtol)
+        assert self.held is not None
+        self.held = self.held._replace(restraint=self.restraint)
+        return step
+
+    def solve_jacobian(
+        self, at: State, residual: Array, restraint: Restraint | None = None, *, cold: bool = False
+    ) -> Step:
+        """Solve with the user's Jacobian at a state."""
+        ones, self._uses_jacobian = np.ones_like(at.q), True
+        try:
+            given = replace(Linearisation.frozen(at, ones), cold=cold)
+            step = self.solve(given, ones, residual, None, restraint)
+        finally:
+            self._uses_jacobian = False
+        assert self.held is not None
+        self.held = self.held._replace(linearisation=None)
+        return step
+
+    def with_stiffness(self, step: Step) -> Step:
+        step = super().with_stiffness(step)
+        return replace(step, stiffness=self._sprung(step)) if self._problem.traits.pure else step
+
+    def _resting(self, linearisation: Linearisation, residual: Array) -> Restraint:
+        """A cold solve lets go of what has no load, and tethers what nothing else holds."""
+        box, problem = self.box, self._problem
+        held = box.resting(linearisation.at.x, residual)
+        if not linearisation.cold:
+            return Restraint(held)
+        held = held & (residual != 0) | box.pinned
+        is_loose = problem.ranks.any(problem.fields.floating(problem.fixed | held) & box.is_bounded)
+        return Restraint(held, is_tethered=is_loose or self.always_tethers)
+
+    @contextmanager
+    def _assembled(self, linearisation: Linearisation) -> Iterator[Complement]:
+        x, lifted = linearisation.at.x, super()._assembled
+        with (
+            nullcontext(self._jacobian(x))
+            if self._uses_jacobian
+            else lifted(linearisation) as complement
+        ):
+            with event("AuxFlowBounds"):
+                result = self._restrained(complement)
+            yield result
+
+    def _jacobian(self, x: Array) -> Complement:
+        snes, stage = self._snes, self._problem.stage
+        native.set_up_matrices_once(snes)
+        A, P, _ = snes.getJacobian()
+        with as_vec(self._layout, stage.unknown(x)) as unknown:
+            snes.computeJacobian(unknown, A, P)
+        copy = copy_of(A)
+        return Complement(copy, copy if P == A else copy_of(P), stage.scale * stage.weight)
+
+    def _restrained(self, complement: Complement) -> Complement:
+        """A held row keeps its diagonal, so that a back-solve can still move it a little."""
+        (A, P, row_scale), ranks, restraint = complement, self._problem.ranks, self.restraint
+        scale, bounded = row_scale * self.box.signs, self.box.is_bounded
+        stiffness = np.where(bounded, abs(diagonal_of(P, self._layout) / scale), 0)
+        usable = (stiffness > 0) & (stiffness < np.inf)
+        total, count = ranks.total(stiffness[usable].sum(), usable.sum())
+        typical = total / count if count else 1.0
+        if restraint.is_tethered:  # together they are as stiff as one node, and so as the body
+            restraint = restraint._replace(springs=bounded * typical / max(count, 1))
+        self.restraint = restraint._replace(stiffness=stiffness)
+        springs = 0 if restraint.springs is None else restraint.springs
+        added = scale * np.where(restraint.held, np.where(usable, stiffness, typical), springs)
+        matrix = restrained(A, self._layout, restraint.held, added)
+        other = matrix if P == A else restrained(P, self._layout, restraint.held, added)
+        return Complement(matrix, other, row_scale)
+
+    @contextmanager
+    def _lent(self) -> Iterator[Complement]:
+        with super()._lent():
+            assert self.held is not None
+            yield self.held.complement
+
+    def _increment(self, solution: PETSc.Vec, residual: Array) -> Array:
+        solution.array_w[(self.restraint.held | self._problem.fixed) & (residual == 0)] = 0
+        if self._uses_jacobian:
+            return solution.array_r.copy()
+        return super()._increment(solution, residual)
+
+    def _prepare(self, linearisation: Linearisation, old: Held | None) -> Array:
+        is_same = self._is_as_before and not self._uses_jacobian
+        return super()._prepare(linearisation, old if is_same else None)
+
+    def _other_stiffness(self, complement: Complement, step: Step) -> float:
+        if self._problem.traits.pure or self._uses_jacobian:
+            return self._sprung(step)
+        return super()._other_stiffness(complement, step)
+
+    def _sprung(self, step: Step) -> float:
+        springs = self.restraint.springs
+        return 0.0 if springs is None else float(self._problem.ranks.total(springs @ step.d**2)[0])
