@@ -9,6 +9,7 @@ from forms import eps, p_laplace, scalar, stokes
 from processes import on_ranks, python
 from solvers import *
 
+from benchmarks.robustness import bounds
 from benchmarks.robustness.forms import KINDS
 from benchmarks.robustness.programs import draw
 from benchmarks.robustness.trial import SOLVERS, attempt
@@ -240,3 +241,12 @@ def test_slice_of_the_robustness_study(extra):
     for number in range(first, 10 * len(KINDS), len(KINDS)):
         ours, *peers = (attempt(draw(0, number), name) for name in SOLVERS)
         assert ours.solved == ours.converged >= any(peer.solved for peer in peers), number
+
+
+@pytest.mark.parametrize("extra", ["none", "law in u"])
+def test_slice_of_the_robustness_study_with_bounds(extra):
+    first = KINDS.index(("P1", "strong", extra))
+    for number in range(first, 6 * len(KINDS), len(KINDS)):
+        drawn = bounds.bounds_for(program := draw(0, number), 0, number)
+        ours, peer = (bounds.attempt(program, drawn, name) for name in bounds.SOLVERS[:2])
+        assert ours.solved == ours.converged >= peer.solved, number

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..results import table
+from . import bounds
 from .forms import KINDS
 from .programs import draw
 from .trial import SOLVERS, Outcome, attempt, broken_invariances
@@ -33,23 +34,26 @@ class Trial(NamedTuple):
         return not self.outcomes[0].solved and any(peer.solved for peer in self.outcomes)
 
 
-def trials_of(seed: int, count: int, kind: int) -> list[Trial]:
+def trials_of(seed: int, count: int, kind: int, has_bounds: bool) -> list[Trial]:
     """Try every program of one kind."""
     trials = []
     for number in range(kind, count, len(KINDS)):
         program = draw(seed, number)
-        outcomes = [attempt(program, name) for name in SOLVERS]
-        changed_by = broken_invariances(program) if outcomes[0].converged else []
+        if has_bounds:
+            drawn = bounds.bounds_for(program, seed, number)
+            outcomes = [bounds.attempt(program, drawn, name) for name in bounds.SOLVERS]
+        else:
+            outcomes = [attempt(program, name) for name in SOLVERS]
+        changed_by = broken_invariances(program) if outcomes[0].converged and not has_bounds else []
         trials.append(Trial(number, program.kind, program.law, outcomes, changed_by))
     print("done:", *KINDS[kind], flush=True)
     return trials
 
 
-def report(trials: list[Trial]) -> dict[str, str]:
-    """Return the totals, and the programs solved by kind and by law."""
+def _totals(trials: list[Trial]) -> list[list[object]]:
     columns = range(len(SOLVERS))
     by_all = [trial for trial in trials if all(outcome.solved for outcome in trial.outcomes)]
-    totals = [
+    return [
         [
             f"solved, of {len(trials)}",
             *(sum(t.outcomes[i].solved for t in trials) for i in columns),
@@ -60,6 +64,11 @@ def report(trials: list[Trial]) -> dict[str, str]:
             *(sum(t.outcomes[i].steps for t in by_all) for i in columns),
         ],
     ]
+
+
+def report(trials: list[Trial]) -> dict[str, str]:
+    """Return the totals, and the programs solved by kind and by law."""
+    columns, totals = range(len(SOLVERS)), _totals(trials)
     by_newton = sum(trial.outcomes[1].solved for trial in trials)
     summary = (
         f"Programs that a peer solves and AuxFlow does not: {sum(t.is_lost for t in trials)}. "
@@ -82,13 +91,21 @@ def report(trials: list[Trial]) -> dict[str, str]:
     }
 
 
-def broken_promises(trials: list[Trial]) -> list[str]:
+def report_on_bounds(trials: list[Trial]) -> dict[str, str]:
+    """Return the totals of the programs that have bounds."""
+    lost = f"Programs that a peer solves and AuxFlow does not: {sum(t.is_lost for t in trials)}."
+    return {"bounds": f"{table(['', *bounds.SOLVERS], _totals(trials))}\n\n{lost}"}
+
+
+def broken_promises(trials: list[Trial], has_bounds: bool) -> list[str]:
     """Name what AuxFlow should have done and did not."""
     broken = [f"false convergence: {t}" for t in trials if _is_false(t.outcomes[0])]
     broken += [f"solved by a peer only: {t}" for t in trials if t.is_lost]
     broken += [f"not invariant: {t}" for t in trials if t.changed_by]
     slower = [trial.number for trial in trials if trial.is_slower]
-    if len(slower) > MOST_SLOWER * sum(trial.outcomes[1].solved for trial in trials):
+    if not has_bounds and len(slower) > MOST_SLOWER * sum(
+        trial.outcomes[1].solved for trial in trials
+    ):
         broken.append(f"too many are slower than Newton: {slower}")
     return broken
 

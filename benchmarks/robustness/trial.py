@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +27,7 @@ from .programs import (
 RIGHT = 1e-4
 """The largest error of any field, as a share of its range: the root of the default tolerance."""
 PICARD_STEPS = 10
-_NEARLY_BARE = 1e-8
+NEARLY_BARE = 1e-8
 _MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _PEER = {"snes_divergence_tolerance": "unlimited", "mat_mumps_icntl_14": 2000}
 _AUXFLOW = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
@@ -37,7 +38,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "linear": _PEER | {"snes_type": "ksponly"},
     "tight": _PEER | {"snes_linesearch_type": "bt", "snes_rtol": 0, "snes_stol": 1e-11},
     "one more": _PEER | {"snes_type": "ksponly"},
+    "vinewtonrsls": _PEER | {"snes_type": "vinewtonrsls", "snes_linesearch_type": "bt"},
+    "vinewtonssls": _PEER | {"snes_type": "vinewtonssls", "snes_linesearch_type": "bt"},
 }
+_OPTIONS["tight, bounded"] = _OPTIONS["tight"] | _OPTIONS["vinewtonrsls"]
+_OPTIONS["one more, bounded"] = _OPTIONS["tight, bounded"] | {
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 1,
+}
+_USERS = ("AuxFlow", "Newton", "vinewtonrsls", "vinewtonssls")
 _PATH = (0.004, 0.009, 0.015, 0.02, 0.023, 0.0231, 0.01)
 """The heights of a bump on the answer: a smooth rise, a pause, and a turn."""
 SOLVERS = ("AuxFlow", "Newton", "Picard, then Newton")
@@ -64,22 +73,25 @@ class Outcome:
 def solver_for(kind: tuple[str, str, str], name: str, linear: str = "MUMPS") -> Any:
     """Return a solver, which all programs of a kind share."""
     form, options = form_for(*kind), KRYLOV.get(linear, _MUMPS) | _OPTIONS[name]
-    is_users = name in ("AuxFlow", "Newton")
+    is_users = name in _USERS
     if kind[2] == "TS" and is_users:
         return fem.Stepper(form, options)
     lagged = name in ("Picard", "linear") or (kind[2] == "own J" and is_users)
     return fem.Solver(form, form.picard if lagged else form.newton, options)
 
 
-def _solver(program: Program, name: str) -> Any:
-    make = solver_for.__wrapped__ if name == "AuxFlow" else solver_for  # which keeps what it learns
-    solver = make(program.kind, name, program.linear if name in SOLVERS else "MUMPS")
+def solver_of(program: Program, name: str) -> Any:
+    """Return a solver. One that keeps what it learns, or its bounds, is made anew."""
+    is_kept = name != "AuxFlow" and not _OPTIONS[name].get("snes_type", "").startswith("vi")
+    make = solver_for if is_kept else solver_for.__wrapped__
+    solver = make(program.kind, name, program.linear if name in _USERS else "MUMPS")
     solver.snes.getKSP().getPC().reset()  # MUMPS would keep the pivoting of other units
     return solver
 
 
-def _run(program: Program, name: str, solver: Any = None) -> tuple[bool, int]:
-    solver = solver or _solver(program, name)
+def run(program: Program, name: str, solver: Any = None) -> tuple[bool, int]:
+    """Solve from the present state, and return whether that converged, and its steps."""
+    solver = solver or solver_of(program, name)
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             solver.solve()
@@ -91,22 +103,23 @@ def _run(program: Program, name: str, solver: Any = None) -> tuple[bool, int]:
     return solver.snes.getConvergedReason() > 0, solver.snes.getIterationNumber()
 
 
-def _solve(program: Program, name: str) -> tuple[bool, int]:
+def solved(program: Program, name: str) -> tuple[bool, int]:
+    """The same, from the program's guess."""
     pose(program)
-    linear, steps = functools.partial(_run, program, "linear"), 0
+    linear, steps = functools.partial(run, program, "linear"), 0
     set_guess(program, linear)
     if name == "Picard, then Newton":
         if program.guess in ("zero", "constant"):
             newtonian(program, linear)
             steps += 1
-        name, steps = "Newton", steps + _run(program, "Picard")[1]
-    converged, more = _run(program, name)
+        name, steps = "Newton", steps + run(program, "Picard")[1]
+    converged, more = run(program, name)
     return converged, steps + more
 
 
 def attempt(program: Program, name: str) -> Outcome:
     """Solve from the program's guess."""
-    converged, steps = _solve(program, name)
+    converged, steps = solved(program, name)
     return Outcome(converged, steps, _error(program) if converged else np.inf)
 
 
@@ -115,10 +128,10 @@ def broken_invariances(program: Program) -> list[str]:
 
     These need no reference. Another linear solver may fail, but must not give another answer.
     """
-    if not _solve(program, "AuxFlow")[0]:
+    if not solved(program, "AuxFlow")[0]:
         return []
     found, broken = read(program.form), []
-    if not (_run(program, "AuxFlow")[0] and _distance(read(program.form), found) <= RIGHT):
+    if not (run(program, "AuxFlow")[0] and distance(read(program.form), found) <= RIGHT):
         broken.append("a restart from the answer")
     if program.law not in ("peaked", "pole") and not _follows_a_loop(program, found):
         broken.append("a time loop")
@@ -127,20 +140,18 @@ def broken_invariances(program: Program) -> list[str]:
     if program.kind[0] == "Stokes":
         gravity = 0.0 if program.numbers["gravity"] else 1e4
         other = replace(program, numbers=program.numbers | {"gravity": gravity})
-        if not (
-            _solve(other, "AuxFlow")[0] and _distance(read(other.form)[:1], found[:1]) <= RIGHT
-        ):
+        if not (solved(other, "AuxFlow")[0] and distance(read(other.form)[:1], found[:1]) <= RIGHT):
             broken.append("a gradient in the load")
     elif program.kind[1] == "strong":
         other = replace(program, linear="GMRES, ILU" if program.linear == "MUMPS" else "MUMPS")
-        if _solve(other, "AuxFlow")[0] and not _distance(read(other.form), found) <= RIGHT:
+        if solved(other, "AuxFlow")[0] and not distance(read(other.form), found) <= RIGHT:
             broken.append("another linear solver")
     return broken
 
 
 def _follows_a_loop(program: Program, start: list[Any]) -> bool:
     """Keep one solver, and give it the loads whose solutions lie on a path from an answer."""
-    form, solver = program.form, _solver(program, "AuxFlow")
+    form, solver = program.form, solver_of(program, "AuxFlow")
     if form.extra == "TS":  # whose solver takes one step only
         return True
     loads, reached = [part.copy() for part in fem.arrays(form.load)], start
@@ -152,9 +163,9 @@ def _follows_a_loop(program: Program, start: list[Any]) -> bool:
         for part, rows in zip(fem.arrays(form.load), fem.residual(form), strict=True):
             part += rows
         write(form, reached)
-        converged, reached = _run(program, "AuxFlow", solver)[0], read(form)
-        is_right = _distance(reached[:1], target[:1]) <= RIGHT or (
-            program.kind[2] not in _ONE_SOLUTION and _is_balanced(program, reached)
+        converged, reached = run(program, "AuxFlow", solver)[0], read(form)
+        is_right = distance(reached[:1], target[:1]) <= RIGHT or (
+            program.kind[2] not in _ONE_SOLUTION and is_balanced(program, reached)
         )
         if not (converged and is_right):
             return False
@@ -167,27 +178,28 @@ def _error(program: Program) -> float:
     Some of the problems have several solutions, and any of them is right.
     """
     found = read(program.form)
-    if not _is_balanced(program, found):
+    if not is_balanced(program, found):
         return np.inf
-    error = _distance(found, exact(program)) if program.manufactured else np.inf
+    error = distance(found, exact(program)) if program.manufactured else np.inf
     if error <= RIGHT:
         return error
     pose(program, plain=True)
-    fem.assign(program.form.numbers["eps"], program.numbers["eps"] or _NEARLY_BARE)
+    fem.assign(program.form.numbers["eps"], program.numbers["eps"] or NEARLY_BARE)
     write(program.form, found)
-    _run(program, "tight")
+    run(program, "tight")
     reference = read(program.form)
-    _run(program, "one more")
-    reached = _distance(reference, read(program.form)) <= RIGHT / 100
+    run(program, "one more")
+    reached = distance(reference, read(program.form)) <= RIGHT / 100
     # In a plug, Newton's step is small whatever the error.
     stiff = program.law == "bare" and solver_for(program.kind, "tight").snes.norm > RIGHT / 100
-    return _distance(found, reference) if reached and not stiff else error
+    return distance(found, reference) if reached and not stiff else error
 
 
-def _is_balanced(program: Program, found: list[Any]) -> bool:
+def is_balanced(program: Program, found: list[Any], touching: Sequence[Any] = ()) -> bool:
     """Assemble the form, and tell whether an error that is allowed could cause what each row has.
 
-    The rows that a slight regularisation changes touch a plug, and are left out.
+    The rows that a slight regularisation changes touch a plug, and are left out. So are those that
+    push against a lower or an upper bound, if `touching` marks the first field's rows on each.
     """
     form, rng = program.form, np.random.default_rng(0)
 
@@ -201,8 +213,17 @@ def _is_balanced(program: Program, found: list[Any]) -> bool:
     with np.errstate(invalid="ignore"):
         allowed = np.max([np.nan_to_num(abs(rows(a) - bare), nan=np.inf) for a in shaken], axis=0)
         in_plug = ~(abs(smooth - bare) <= allowed / 100) & (program.law == "bare")
-        return bool(np.all((abs(bare) <= allowed) | in_plug))
+        excused = (abs(bare) <= allowed) | in_plug
+        for side, marks in zip((1, -1), touching, strict=False):
+            excused[: marks.size] |= marks & (side * bare[: marks.size] > 0)
+        return bool(np.all(excused))
 
 
-def _distance(found: list[Any], right: list[Any]) -> float:
+def as_bound(values: Any) -> PETSc.Vec:
+    """Return some values as a Vec, with PETSc's own infinity."""
+    return PETSc.Vec().createWithArray(values.clip(PETSc.NINFINITY, PETSc.INFINITY))
+
+
+def distance(found: list[Any], right: list[Any]) -> float:
+    """Return the largest error of any field, as a share of its range."""
     return max(float(abs(a - b).max() / np.ptp(b)) for a, b in zip(found, right, strict=True))

@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from ..results import DOCS, Results, fill, publish
-from . import examples, races, stokes, studies
+from . import bounds, examples, races, stokes, studies
 
 STUDIES = {
     "costs": studies.costs,
@@ -30,6 +30,9 @@ STUDIES = {
     "eight": stokes.many_ranks,
     "auto": stokes.automatic,
     "cube": stokes.cube,
+    "fronts": bounds.fronts,
+    "contact": bounds.races,
+    "moving": bounds.loops,
 }
 
 
@@ -40,9 +43,7 @@ def main() -> None:
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--output", type=Path, default=Path("output/speed"))
-    parser.add_argument(
-        "--docs", action="store_true", help="update docs/performance.md and the README"
-    )
+    parser.add_argument("--docs", action="store_true", help="update the manual and the README")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()}")
@@ -50,6 +51,8 @@ def main() -> None:
     sections = {name: STUDIES[name](results) for name in arguments.studies or STUDIES}
     if "races" in sections and arguments.docs:
         fill(DOCS.parent / "README.md", {"headlines": races.headlines(results)})
+    if arguments.docs:
+        fill(DOCS / "bounds.md", sections)
     publish(sections, arguments.output, "performance.md" if arguments.docs else None)
 
 

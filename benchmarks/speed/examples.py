@@ -11,6 +11,8 @@ from ..results import Record, Results, table
 from .problems import counts
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+UNBOUNDED = [path for path in sorted(EXAMPLES.glob("*.py")) if "bounds=" not in path.read_text()]
+"""The examples that Newton's and Picard's methods can be given."""
 _PATIENCE = 60
 """The seconds after which a preset has lost: no example needs a third of them."""
 _NEWTON = "-snes_type newtonls -snes_linesearch_type bt -snes_max_it 300"
@@ -85,7 +87,7 @@ def timed(example: Path, preset: str) -> Record:
 def examples(results: Results) -> str:
     """Every example under every method."""
     rows = []
-    for example in sorted(EXAMPLES.glob("*.py")):
+    for example in UNBOUNDED:
         runs = [
             results.obtain((example.name, name), partial(count, example, options))
             for name, options in METHODS.items()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..results import Record, Results, table
-from .examples import EXAMPLES, timed
+from .examples import UNBOUNDED, timed
 from .measure import launch
 from .problems import GLEN, counts, obtain, power
 from .races import RACES
@@ -142,7 +142,7 @@ def automatic(results: Results) -> str:
             presets = presets[::2]  # that one shows how far behind MUMPS is
         runs = {p: obtain(results, _SOLVE, **problem | {"linear": p}) for p in presets}
         rows.append([name, *_beside_best(runs)])
-    for example in sorted(EXAMPLES.glob("*.py")):
+    for example in UNBOUNDED:
         presets = ["auto", "mumps", "stokes" if "split(" in example.read_text() else "gamg"]
         runs = {p: results.obtain((example.name, p), partial(timed, example, p)) for p in presets}
         rows.append([example.name, *_beside_best(runs)])
