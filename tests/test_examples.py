@@ -9,9 +9,10 @@ from processes import ENVIRONMENT, ROOT, python, run, snippets
 
 from petsc_auxflow.driver import reference
 
-# The results are those of PETSc's Newton. The counts are the most that one solve may take.
+# The results are those of PETSc's own solvers. The counts are the most that one solve may take.
 EXAMPLES = {
     "glacier": (112.92, 12),
+    "ice_cap": (3.15022, 25),
     "ice_shelf": (762.581, 10),
     "shear_bands": (1401.53, 12),
     "magnet": (1.74301, 15),
