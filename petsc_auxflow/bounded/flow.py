@@ -21,8 +21,7 @@ class BoundedFlow(Flow):
         self.box = linear.box
 
     def clipped(self, x: Array) -> Array:
-        inside = self.box.clip(x)
-        return inside if self.ranks.any(x < self.box.lower, x > self.box.upper) else x
+        return self.box.clip(x) if self.ranks.any(x < self.box.lower, x > self.box.upper) else x
 
     def reflected(self, x: Array) -> Array:
         return self.box.clip(2 * self.box.clip(x) - x)

@@ -8,10 +8,9 @@ from ..errors import Diverged
 from ..iteration.progress import Stalled
 from ..iteration.scales import levelled
 from ..iteration.search import search_or_not
-from ..iteration.start import with_boundary_values
+from ..iteration.start import uneven, with_boundary_values
 from ..iteration.state import Iterate, Step
 from ..numerics import Array
-from ..numerics.pointlaw import LAW_ROUND_OFF
 from ..options import Settings
 from ..warm.past import Past
 from ..warm.scheme import WarmSecant
@@ -124,5 +123,4 @@ def _is_shapeless(flow: BoundedFlow, guess: Iterate, past: Past) -> bool:
     free = problem.lifted & ~problem.fixed
     if past.x is None:
         free &= ~flow.box.touched(guess.x)
-    shape = (guess.x - problem.fields.levelled(guess.x, free))[free]
-    return not problem.ranks.any(abs(shape) > LAW_ROUND_OFF * abs(guess.x[free]))
+    return not problem.ranks.any(uneven(flow, guess.x, free))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import Diverged
 from ..frontends.protocol import Linearisation, State
-from ..numerics import HALF_DIGITS, Array
+from ..numerics import HALF_DIGITS, Array, Mask
 from ..numerics.pointlaw import LAW_ROUND_OFF
 from .floor import Floors
 from .flow import Flow, finite, require_finite
@@ -42,9 +42,8 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     w, q = guess.points.weights[first], guess.q[first][moving]
     mu = guess.points.law.mu(guess.q)[first][moving]
     motion = (guess.x - problem.fields.levelled(guess.x, problem.fixed))[free]
-    shape = (guess.x - problem.fields.levelled(guess.x, free))[free]
     shaped, beyond_pole, strained, imbalance, power, stress, volume = flow.ranks.total(
-        np.count_nonzero(abs(shape) > LAW_ROUND_OFF * abs(guess.x[free])),
+        np.count_nonzero(uneven(flow, guess.x, free)),
         np.count_nonzero(mu < 0),
         np.count_nonzero(moving),
         motion @ guess.f[free],
@@ -66,6 +65,12 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
     ratio = stress / volume / level.points.means(level.points.law.mu(c) * np.sqrt(c))[0]
     driven = drive.force > 0 or drive.forced.any()
     return level if not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING else None
+
+
+def uneven(flow: Flow, x: Array, rows: Mask) -> Mask:
+    """Mark those among some rows that differ from their component's mean by more than round-off."""
+    shape = (x - flow.problem.fields.levelled(x, rows))[rows]
+    return abs(shape) > LAW_ROUND_OFF * abs(x[rows])
 
 
 def linear_start(flow: Flow, origin: State, floors: Floors) -> Iterate:
