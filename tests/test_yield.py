@@ -14,12 +14,12 @@ from petsc_auxflow.driver.meshes.builtin import disk
 MOST = 30
 
 
-def duct(mesh, n=1.0, degree=1):
+def duct(mesh, n=1.0, degree=1, **callbacks):
     """Return a solver for Herschel-Bulkley flow under a unit load, its speed and yield stress."""
     u, v, bc = scalar(mesh, degree=degree)
     t, stress = sqrt(inner(grad(u), grad(u))), Constant(0.1)
     F = ((t ** Constant(n - 1) + stress / t) * inner(grad(u), grad(v)) - v) * dx(degree=2)
-    return make_solver(F, u, bc), u, stress
+    return make_solver(F, u, bc, **callbacks), u, stress
 
 
 def pipe_flow_rate(n, stress):
@@ -37,6 +37,18 @@ def test_flow_rate_in_a_pipe(n):
         assert solves(solver) <= MOST
         assert assemble(u * dx) == pytest.approx(pipe_flow_rate(n, value), rel=0.01)
     assert pipe_flow_rate(1, 0.1) == pytest.approx(np.pi / 8 * (1 - 0.8 / 3 + 0.2**4 / 3))
+
+
+def test_load_that_a_callback_adds_beside_a_plug():
+    def add_load(x, f):
+        with extra.dat.vec_ro as load:
+            f.axpy(-0.5, load)
+
+    solver, u, _ = duct(disk(24, COMM_WORLD), post_function_callback=add_load)
+    V = u.function_space()
+    extra = assemble(TestFunction(V) * dx, bcs=DirichletBC(V, 0, "on_boundary"))
+    solver.solve()
+    assert assemble(u * dx) == pytest.approx(1.5 * pipe_flow_rate(1, 0.1 / 1.5), rel=0.01)
 
 
 @on_ranks(1, 2)

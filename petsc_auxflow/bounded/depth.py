@@ -35,7 +35,7 @@ def dome(flow: BoundedFlow, origin: State) -> Iterate | None:
     # On a rough bed, a smooth surface is nearer the solution than a smooth thickness.
     level = np.where(problem.lifted & ~problem.fixed, problem.fields.levelled(x, problem.fixed), x)
     height = problem.fields.sizes(step.d * problem.lifted).max()
-    result = flow.evaluate(level + step.d * (depth / height), None)
+    result = flow.evaluate(level + step.d * (depth / height), origin)
     change = problem.fields.sizes(result.x - x)
     return replace(result, flux=step.flux(result.g), damping=1.0, change=change)
 

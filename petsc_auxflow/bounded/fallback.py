@@ -26,6 +26,7 @@ class ReducedNewton(Newton):
 
     _flow: BoundedFlow
     _type = "vinewtonrsls"
+    _solves_itself = False
 
     def _configure(self, inner: PETSc.SNES) -> None:
         """By default, PETSc takes an unknown within 1e-8 of its bound to be on it, in any units."""
@@ -38,7 +39,6 @@ class ReducedNewton(Newton):
             inner.setSolution(layout)
             inner.setFunction(lambda _, x, f: self._function(x, f), layout.duplicate())
             inner.setVariableBounds(lower, upper)
-        self._uses_jacobian, self._has_jacobian = self._has_jacobian, False
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         super()._function(x, f)
@@ -58,7 +58,7 @@ class ReducedNewton(Newton):
     def _step(self, at: Iterate, f: Array) -> Step:
         box, linear = self._flow.box, self._flow.linear
         f, restraint = box.signs * f, Restraint(~self._reduced.is_free | box.pinned)
-        if self._uses_jacobian:
+        if not self._is_guarded:
             return linear.solve_jacobian(at, f, restraint)
         tangent = guarded_tangent(at)
         return linear.solve(tangent, tangent.m, f, None, restraint)

@@ -1,6 +1,7 @@
 """The flow within bounds: its iterates lie in the box, and their residuals are projected."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,10 @@ class BoundedFlow(Flow):
 
     linear: BoundedSolver
 
-    def __init__(self, problem: Problem, linear: BoundedSolver) -> None:
+    def __init__(self, problem: Problem, linear: BoundedSolver, tethers: bool = False) -> None:
+        """With `tethers`, cold solves get springs even if something seems to hold the body."""
         super().__init__(problem, linear)
-        self.box = linear.box
+        self.box, self.solve = linear.box, partial(linear.solve, tethers=tethers)
 
     def clipped(self, x: Array) -> Array:
         return self.box.clip(x) if self.ranks.any(x < self.box.lower, x > self.box.upper) else x
@@ -36,8 +38,8 @@ class BoundedFlow(Flow):
         iterate = super().first_iterate(guess)
         return replace(iterate, load=None) if self.ranks.any(self.box.touched(guess.x)) else iterate
 
-    def evaluate(self, x: Array, floor: Array | None) -> Iterate:
-        return super().evaluate(self.clipped(x), floor)
+    def evaluate(self, x: Array, like: State) -> Iterate:
+        return super().evaluate(self.clipped(x), like)
 
     def residual_near(self, iterate: Iterate, x: Array) -> Array:
         """The unknowns that rest on a bound stay there, and their reactions are no residual."""
@@ -62,7 +64,7 @@ class BoundedFlow(Flow):
 
         The forces on such rows could at worst all act on a chain of them.
         """
-        held, springs, _, stiffness = self.linear.restraint
+        held, springs, _, stiffness, _ = self.linear.restraint
         if springs is not None or stiffness is None:
             return False
         stale, totals = held & (iterate.f != 0), self.problem.fields.totals

@@ -29,6 +29,8 @@ class Restraint(NamedTuple):
     """Whether the springs are yet to be chosen, so that they just keep a free body in place."""
     stiffness: Array | None = None
     """The size of the diagonal without all this, once the matrix has been assembled."""
+    is_jacobian: bool = False
+    """Whether the matrix is the user's Jacobian, and not that of the lifted forms."""
 
 
 class BoundedSolver(LinearSolver):
@@ -37,19 +39,9 @@ class BoundedSolver(LinearSolver):
     def __init__(self, problem: Problem, tally: Tally, kept: KeptMatrix | None, box: Box) -> None:
         last = kept.restraint if kept and isinstance(kept.restraint, Restraint) else None
         super().__init__(problem, tally, kept if last and last.springs is None else None)
-        self.box, self._uses_jacobian = box, False
+        self.box = box
         self.restraint = last if last and self.kept else Restraint(box.pinned)
         """That of the last matrix."""
-        self._tethers = self._is_as_before = False
-
-    @contextmanager
-    def tethering(self, always: bool) -> Iterator[None]:
-        """Within the block, give cold solves springs even if something seems to hold the body."""
-        self._tethers = always
-        try:
-            yield
-        finally:
-            self._tethers = False
 
     def solve(
         self,
@@ -58,26 +50,32 @@ class BoundedSolver(LinearSolver):
         residual: Array,
         rtol: float | None = None,
         restraint: Restraint | None = None,
+        *,
+        tethers: bool = False,
     ) -> Step:
         old = self.restraint
-        self.restraint = new = restraint or self._resting(linearisation, residual)
+        self.restraint = new = restraint or self._resting(linearisation, residual, tethers)
         has_springs = new.is_tethered or new.springs is not None or old.springs is not None
-        self._is_as_before = not (has_springs or self._problem.ranks.any(new.held != old.held))
+        if has_springs or new.is_jacobian or self._problem.ranks.any(new.held != old.held):
+            self.kept = None  # its preconditioner is for another matrix
         step = super().solve(linearisation, m0, np.where(new.held, 0, residual), rtol)
         assert self.kept is not None
         self.kept = self.kept._replace(restraint=self.restraint)
         return step
 
     def solve_jacobian(
-        self, at: State, residual: Array, restraint: Restraint | None = None, *, cold: bool = False
+        self,
+        at: State,
+        residual: Array,
+        restraint: Restraint | None = None,
+        *,
+        cold: bool = False,
+        tethers: bool = False,
     ) -> Step:
         """Solve with the user's Jacobian at a state."""
-        ones, self._uses_jacobian = np.ones_like(at.q), True
-        try:
-            given = replace(Linearisation.frozen(at, ones), cold=cold)
-            step = self.solve(given, ones, residual, None, restraint)
-        finally:
-            self._uses_jacobian = False
+        given = replace(Linearisation.frozen(at, np.ones_like(at.q)), cold=cold)
+        restraint = restraint or self._resting(given, residual, tethers)
+        step = self.solve(given, given.m, residual, None, restraint._replace(is_jacobian=True))
         assert self.kept is not None
         self.kept = self.kept._replace(linearisation=None)
         return step
@@ -86,7 +84,7 @@ class BoundedSolver(LinearSolver):
         step = super().with_stiffness(step)
         return replace(step, stiffness=self._sprung(step)) if self._problem.traits.pure else step
 
-    def _resting(self, linearisation: Linearisation, residual: Array) -> Restraint:
+    def _resting(self, linearisation: Linearisation, residual: Array, tethers: bool) -> Restraint:
         """A cold solve lets go of what has no load, and tethers what nothing else holds."""
         box, problem = self.box, self._problem
         held = box.resting(linearisation.at.x, residual)
@@ -94,14 +92,14 @@ class BoundedSolver(LinearSolver):
             return Restraint(held)
         held = held & (residual != 0) | box.pinned
         is_loose = problem.ranks.any(problem.fields.floating(problem.fixed | held) & box.is_bounded)
-        return Restraint(held, is_tethered=is_loose or self._tethers)
+        return Restraint(held, is_tethered=is_loose or tethers)
 
     @contextmanager
     def _assembled(self, linearisation: Linearisation) -> Iterator[Complement]:
         x, lifted = linearisation.at.x, super()._assembled
         with (
             nullcontext(self._jacobian(x))
-            if self._uses_jacobian
+            if self.restraint.is_jacobian
             else lifted(linearisation) as whole
         ):
             with event("AuxFlowBounds"):
@@ -142,16 +140,12 @@ class BoundedSolver(LinearSolver):
 
     def _increment(self, solution: PETSc.Vec, residual: Array) -> Array:
         solution.array_w[(self.restraint.held | self._problem.fixed) & (residual == 0)] = 0
-        if self._uses_jacobian:
+        if self.restraint.is_jacobian:
             return solution.array_r.copy()
         return super()._increment(solution, residual)
 
-    def _prepare(self, linearisation: Linearisation, old: KeptMatrix | None) -> Array:
-        is_same = self._is_as_before and not self._uses_jacobian
-        return super()._prepare(linearisation, old if is_same else None)
-
     def _other_stiffness(self, complement: Complement, step: Step) -> float:
-        if self._problem.traits.pure or self._uses_jacobian:
+        if self._problem.traits.pure or self.restraint.is_jacobian:
             return self._sprung(step)
         return super()._other_stiffness(complement, step)
 

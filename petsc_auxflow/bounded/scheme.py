@@ -81,8 +81,7 @@ class BoundedSecant(WarmSecant[BoundedState]):
         """Without springs its matrix can be singular, or its energy unbounded. Then add them."""
         take = super().step if self.flow.problem.terms else self._affine_step
         try:
-            with self.flow.linear.tethering(state.tethers):
-                result, state = take(iterate, state)
+            result, state = take(iterate, state)
         except Diverged as failure:
             if isinstance(failure, Stalled) or not state.passes or state.tethers:
                 raise
@@ -111,9 +110,13 @@ class BoundedSecant(WarmSecant[BoundedState]):
         return self._entered(result, state) if is_far and state.passes else state
 
     def _affine_step(self, iterate: Iterate, state: BoundedState) -> Outcome:
-        f = self.flow.whole_residual(iterate) if state.is_cold else iterate.f
-        step = self.flow.linear.solve_jacobian(iterate, f, cold=state.is_cold)
-        return replace(self.flow.advance(step, iterate.q), method="active set"), state
+        flow = self.flow
+        f = flow.whole_residual(iterate) if state.is_cold else iterate.f
+        step = flow.linear.solve_jacobian(iterate, f, cold=state.is_cold, tethers=state.tethers)
+        return replace(flow.advance(step, iterate.q), method="active set"), state
+
+    def starting_flow(self, state: BoundedState) -> BoundedFlow:
+        return BoundedFlow(self.flow.problem, self.flow.linear, state.tethers)
 
     def start(self, guess: Iterate, state: BoundedState) -> tuple[Iterate | None, BoundedState]:
         if self.is_smooth and not (state.is_cold or state.overshot) and np.isfinite(guess.fnorm):
@@ -122,7 +125,7 @@ class BoundedSecant(WarmSecant[BoundedState]):
             result, state = super().start(guess, state)
             return result, replace(state, is_cold=state.is_cold or result is not None)
         origin = levelled(self.flow, with_boundary_values(self.flow, guess))
-        if result := dome(self.flow, origin):
+        if result := dome(self.starting_flow(state), origin):
             return result, replace(state, flux=None, is_dome=True)
         return self.start_cold(origin, guess, state)
 

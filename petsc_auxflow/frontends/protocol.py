@@ -39,13 +39,20 @@ class State:
     """The residual, if x is zero and that is therefore the same for any viscosity."""
     own: Array | None = field(default=None, kw_only=True)
     """The user's residual, if posing the problem has evaluated it."""
+    defect: Array | float = field(default=0.0, kw_only=True)
+    """What the user's residual was last seen to have beyond that of the lifted forms."""
 
     def __post_init__(self) -> None:
         self.x.flags.writeable = False
 
     def floored(self, floor: Array | None) -> "State":
         """Return the state alone, with another floor under its laws."""
-        return State(self.x, replace(self.points, floor=floor), self.g, self.q, load=self.load)
+        points = replace(self.points, floor=floor)
+        return State(self.x, points, self.g, self.q, load=self.load, defect=self.defect)
+
+    def like(self, other: "State") -> "State":
+        """Return the state alone, with the floor and the defect of another."""
+        return replace(self.floored(other.points.floor), defect=other.defect)
 
 
 class Unsampled(NamedTuple):

@@ -74,7 +74,7 @@ def refreshed(flow: Flow, iterate: Iterate, floors: Floors) -> tuple[Iterate, Fl
         return iterate, floors
     # Else the creep of each time step would be the load of the next, until it underflows.
     kept = problem.fixed, problem.fixed | ~problem.lifted
-    rests = (flow.evaluate(iterate.x * rows, iterate.floor) for rows in kept)
+    rests = (flow.evaluate(iterate.x * rows, iterate) for rows in kept)
     rest = min(rests, key=lambda rest: np.nan_to_num(rest.fnorm, nan=np.inf))
     return replace(iterate, x=rest.x, g=rest.g, q=rest.q, f=rest.f, fnorm=rest.fnorm), floors
 

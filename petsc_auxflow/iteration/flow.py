@@ -22,16 +22,16 @@ class Flow:
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self.problem, self.ranks = problem, problem.ranks
         self.linear, self.solve, self.back_solve = linear, linear.solve, linear.back_solve
-        self._defect: Array | float = 0.0
-        """What the user's residual was last seen to have beyond that of the lifted forms."""
 
     def first_iterate(self, guess: State) -> Iterate:
         """Return the guess as an iterate, whose residual may not be finite."""
         x, points, g, q = guess.x, guess.points, guess.g, guess.q
         f, fnorm, modelled = self._residual(guess, guess.own)
-        defect = self.problem.boundary_defect(f)
-        load = f if self.problem.traits.linear and not self.ranks.any(x, q, defect) else None
-        return Iterate(x, points, g, q, f, fnorm, c=q, load=load, is_modelled=modelled)
+        unmet = self.problem.boundary_defect(f)
+        load = f if self.problem.traits.linear and not self.ranks.any(x, q, unmet) else None
+        return Iterate(
+            x, points, g, q, f, fnorm, c=q, load=load, defect=guess.defect, is_modelled=modelled
+        )
 
     def clipped(self, x: Array) -> Array:
         """Return the nearest state within any bounds, which is x itself if that is one."""
@@ -77,15 +77,15 @@ class Flow:
         defect = np.where(self.problem.fixed, 0, own - modelled)
         if self.ranks.any(near.q == 0):  # as in a cell that has nothing but Dirichlet values
             defect[np.isnan(own)] = 0
-        change = defect - self._defect
+        change = defect - iterate.defect
         if self.ranks.norm(change) <= _NUDGE * self.ranks.norm(np.nan_to_num(own - iterate.f)):
             return replace(iterate, is_modelled=False)
-        self._defect, f = defect, iterate.f + change
-        return replace(iterate, f=f, fnorm=self.ranks.norm(f), error=None, is_modelled=False)
+        fnorm = self.ranks.norm(f := iterate.f + change)
+        return replace(iterate, f=f, fnorm=fnorm, defect=defect, error=None, is_modelled=False)
 
-    def evaluate(self, x: Array, floor: Array | None) -> Iterate:
+    def evaluate(self, x: Array, like: State) -> Iterate:
         """Return the iterate at x, with no step behind it."""
-        return self.first_iterate(self.problem.measure(x)[0].floored(floor))
+        return self.first_iterate(self.problem.measure(x)[0].like(like))
 
     def residual_near(self, iterate: Iterate, x: Array) -> Array:
         """Return the residual at x, with the floor of an iterate."""
@@ -93,11 +93,11 @@ class Flow:
             f = self.problem.residual(x)
             if not self.ranks.any(~np.isfinite(f)):
                 return f
-        return self.evaluate(x, iterate.points.floor).f
+        return self.evaluate(x, iterate).f
 
     def moved_by_hand(self, iterate: Iterate, x: Array) -> Iterate:
         """Return the iterate at the x that a user's update function has left."""
-        return replace(self.evaluate(x, iterate.points.floor), c=iterate.c, flux=iterate.flux)
+        return replace(self.evaluate(x, iterate), c=iterate.c, flux=iterate.flux)
 
     def frozen_residual(self, at: State, m: Array, x: Array | None = None) -> Array:
         """Return the residual with the viscosity m, at a state or at another x."""
@@ -117,7 +117,7 @@ class Flow:
             state, x = problem.measure(inside)[0], inside
         floor = step.origin.points.floor
         own = problem.residual(x) if floor is None else None  # first: it runs the callbacks
-        state = (state or self._state_along(step, damping, x)).floored(floor)
+        state = (state or self._state_along(step, damping, x)).like(step.origin)
         f, fnorm, modelled = self._residual(state, own)
         with event("AuxFlowPoints"):
             if not problem.traits.has_fixed_laws:
@@ -128,6 +128,7 @@ class Flow:
             change=max(damping, 1) * problem.fields.sizes(step.d),
             slack=(1 - damping) ** 2 * step.stiffness / 2 if step.stiffness >= 0 else np.inf,
             imbalance=self.ranks.norm(np.atleast_1d(step.unsolved)),
+            defect=state.defect,
             is_modelled=modelled,
         )
 
@@ -158,7 +159,7 @@ class Flow:
                 return f, norm, False
         # Where q is zero, another kernel's round-off in the strain must not meet a vast mu.
         m = np.where((at.q == 0) & self.problem.can_correct, 0, limit_of_mu(at))
-        f = self.frozen_residual(at, m) + self._defect
+        f = self.frozen_residual(at, m) + at.defect
         return f, self.ranks.norm(f), True
 
 

@@ -87,4 +87,4 @@ class Run:
     def best(self) -> Iterate:
         """Return the iterate that had the least residual."""
         _, x, floor = self._least
-        return self.last if x is self.last.x else self.flow.evaluate(x, floor)
+        return self.last if x is self.last.x else self.flow.evaluate(x, self.last.floored(floor))

@@ -72,7 +72,8 @@ def levelled(flow: Flow, at: State) -> State:
     """Return the state whose lifted fields are as constant as their boundary values allow."""
     problem = flow.problem
     level = problem.fields.levelled(at.x, problem.fixed)
-    return problem.measure(flow.clipped(np.where(problem.lifted & ~problem.fixed, level, at.x)))[0]
+    x = flow.clipped(np.where(problem.lifted & ~problem.fixed, level, at.x))
+    return replace(problem.measure(x)[0], defect=at.defect)
 
 
 def starting_c(points: Points, drive: Drive) -> Array:

@@ -86,7 +86,8 @@ def with_boundary_values(flow: Flow, guess: Iterate) -> State:
     """Return the guess with its Dirichlet values, which pre_apply_bcs=False leaves out."""
     if not flow.ranks.any(flow.problem.boundary_defect(guess.f)):
         return guess
-    return flow.problem.measure(flow.problem.with_boundary_values(guess.x, guess.f))[0]
+    x = flow.problem.with_boundary_values(guess.x, guess.f)
+    return replace(flow.problem.measure(x)[0], defect=guess.defect)
 
 
 def cold_start(
@@ -154,7 +155,7 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
     searched = step
     if not problem.traits.linear and flow.ranks.any(~problem.lifted):
         # The law may depend on a pressure, which only this solve has found.
-        moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].floored(origin.points.floor)
+        moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].like(origin)
         searched = replace(step, origin=moved)
     damping = search_or_not(searched, problem.traits, tolerance=_SEARCH_TOLERANCE)
     return flow.advance(step, step.linearisation.c, damping, others=1.0)
@@ -175,7 +176,7 @@ def scale_load_part(flow: Flow, start: Start) -> Iterate:
     load = flow.frozen_residual(iterate, np.zeros_like(iterate.q), np.zeros_like(iterate.x))
     step = flow.solve(replace(first.linearisation, at=iterate), first.m0, load)
     unloaded, e = flow.problem.measure(iterate.x - step.d, step.d)
-    unloaded = unloaded.floored(iterate.points.floor)
+    unloaded = unloaded.like(iterate)
     factor = misfit(unloaded, step.m0)
     step = replace(
         step,

@@ -44,6 +44,8 @@ class Newton:
     """One try of Newton's method."""
 
     _type = "newtonls"
+    _solves_itself = True
+    """Whether PETSc's solver can be given the user's Jacobian and KSP."""
 
     def __init__(
         self,
@@ -62,8 +64,8 @@ class Newton:
         self._run, self._snes, self._flow = run, run.snes, run.flow
         self._problem, self._stage = run.flow.problem, run.flow.problem.stage
         self._most_steps, self._backtracking = most_steps, backtracking
-        self._has_jacobian, self._progress = not guarded, progress
-        self._onwards = onwards
+        self._is_guarded, self._has_jacobian = guarded, self._solves_itself and not guarded
+        self._progress, self._onwards = progress, onwards
         self._failures: list[Diverged] = []
         """What ended the solve inside a callback, to be raised once PETSc has returned."""
         self._first_fnorm, self._is_counted = np.inf, True
@@ -225,7 +227,7 @@ class Newton:
         at = problem.measure(stage.state(inner.getSolution().array_r))[0]
         known = (at.x, at.points, at.g, at.q, f, norms[2] / stage.scale, at.q)
         if iteration == 0:
-            return Iterate(*known)
+            return Iterate(*known, defect=self._run.last.defect)
         step = stage.weight * inner.getSolutionUpdate().array_r
         damping = abs(native.get("SNESLineSearchGetLambda", inner.getLineSearch(), native.Real))
         return Iterate(
@@ -235,6 +237,7 @@ class Newton:
             change=max(damping, 1) * problem.fields.sizes(step),
             method="Newton",
             is_newtons=True,
+            defect=self._run.last.defect,
         )
 
     def step_for(self, f: Array) -> Array:

@@ -150,4 +150,5 @@ class QuasiNewton:
             error=responses[-1].sizes if responses else None,
             method="quasi-Newton",
             responses=tuple(responses),
+            defect=origin.defect,
         )

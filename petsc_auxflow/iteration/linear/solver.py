@@ -106,7 +106,8 @@ class LinearSolver:
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             for reusable in (old, None):
-                basis = self._prepare(linearisation, reusable)
+                lagged = self.lags.keeps_preconditioner(reusable is not None)
+                basis = effort.prepare_preconditioner(ksp.getPC(), linearisation, reusable, lagged)
                 solve = partial(PCSchur(ksp).solve, blocks, None, rhs, solution)
                 step = factors.with_workspace(ksp, solve)
                 if ksp.getConvergedReason() > 0 or basis is linearisation.m:
@@ -201,11 +202,6 @@ class LinearSolver:
         """An inexact solve leaks into the Dirichlet rows, where no residual would notice."""
         solution.array_w[self._problem.fixed] = -self._problem.boundary_defect(residual)
         return solution.array_r.copy()
-
-    def _prepare(self, linearisation: Linearisation, old: KeptMatrix | None) -> Array:
-        """Return the m that the preconditioner will be for."""
-        pc, lagged = self._ksp.getPC(), self.lags.keeps_preconditioner(old is not None)
-        return effort.prepare_preconditioner(pc, linearisation, old, lagged)
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:

@@ -110,7 +110,7 @@ def _onwards(flow: Flow, plain: Step, damping: float, corrected: Step) -> Step:
     """Return the step from u + λδu to the end of the corrected one, with the same flux."""
     start, d = plain.origin, damping * plain.d * flow.problem.lifted
     g = start.g + damping * plain.strain.e
-    origin = State(start.x + d, start.points, g, inner(g, g))
+    origin = State(start.x + d, start.points, g, inner(g, g), defect=start.defect)
     strain = Strain.of(origin, corrected.strain.e - damping * plain.strain.e)
     m0, d = limit_of_mu(origin), corrected.d - d
     step = replace(corrected, origin=origin, m0=m0, d=d, strain=strain, correction=None)

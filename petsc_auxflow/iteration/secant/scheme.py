@@ -10,7 +10,7 @@ from ...numerics import Array
 from ...numerics.points import Flux
 from ...petsc.runtime import event
 from ..floor import Floors, floors_for, refreshed
-from ..flow import finite, require_finite
+from ..flow import Flow, finite, require_finite
 from ..scales import levelled
 from ..schemes.base import Scheme, SchemeState
 from ..search import search_or_not
@@ -140,7 +140,7 @@ class Secant(Scheme[S]):
 
     def start(self, guess: Iterate, state: S) -> tuple[Iterate | None, S]:
         """Make a solve of the cold start, or return None if the guess is kept."""
-        flow, c0 = self.flow, self.settings.c0
+        flow, c0 = self.starting_flow(state), self.settings.c0
         if state.overshot:
             return scale_load_part(flow, state.overshot), replace(state, overshot=None)
         origin = with_boundary_values(flow, guess) if c0 else cold_origin(flow, guess)
@@ -151,9 +151,13 @@ class Secant(Scheme[S]):
 
     def start_cold(self, origin: State, guess: Iterate, state: S) -> tuple[Iterate, S]:
         """Solve at a constant viscosity. If that overshoots, it counts as a rejected step."""
-        start = cold_start(self.flow, origin, self.settings.c0, floored=True)
+        start = cold_start(self.starting_flow(state), origin, self.settings.c0, floored=True)
         state = replace(state, flux=None, overshot=start if start.overshot else None)
         return replace(guess.unmoved(), flux=None) if start.overshot else start.iterate, state
+
+    def starting_flow(self, state: S) -> Flow:
+        """Return the flow that makes the solves of a cold start."""
+        return self.flow
 
     def lacks_boundary_values(self, iterate: Iterate) -> bool:
         """Tell whether an iterate is a guess that only a whole step gives its Dirichlet values."""

@@ -207,5 +207,5 @@ class Accuracy:
     @cached_property
     def _loads(self) -> Array:
         """The size of the residual there."""
-        loads = abs(self._flow.evaluate(self._rest, None).f)
+        loads = abs(self._flow.evaluate(self._rest, self._iterate.floored(None)).f)
         return np.where(np.isfinite(loads) & ~self._problem.fixed, loads, 0)
