@@ -27,6 +27,11 @@ def l_shape_counts(name, comm=COMM_WORLD, n=88, exponents=MOST, options=None):
     return counts
 
 
+def serial_counts(name, *arguments):
+    counts = None if COMM_WORLD.rank else l_shape_counts(name, COMM_SELF, *arguments)
+    return COMM_WORLD.bcast(counts)
+
+
 def test_l_shape_counts():
     direct, multigrid = l_shape_counts("mumps", options=UNCORRECTED), l_shape_counts("gamg")
     for p, most in MOST.items():
@@ -36,7 +41,7 @@ def test_l_shape_counts():
 
 @on_ranks(2)
 def test_presets_take_the_same_steps_on_two_ranks():
-    serial = {name: l_shape_counts(name, COMM_SELF, 44) for name in ("mumps", "gamg")}
+    serial = {name: serial_counts(name, 44) for name in ("mumps", "gamg")}
     for name, counts in serial.items():
         for p, count in l_shape_counts(name, n=44).items():
             assert abs(count - counts[p]) <= 1
@@ -46,7 +51,7 @@ def test_presets_take_the_same_steps_on_two_ranks():
 
 @on_ranks(4, 8)
 def test_more_subdomains():
-    serial = l_shape_counts("mumps", COMM_SELF, 24, (1.5, 20), UNCORRECTED)
+    serial = serial_counts("mumps", 24, (1.5, 20), UNCORRECTED)
     for name in ("gamg", "bddc"):
         for p, count in l_shape_counts(name, COMM_WORLD, 24, (1.5, 20)).items():
             assert count <= serial[p] + 1
