@@ -27,9 +27,9 @@ class WeightedBFBT(fd.PCBase):
 
     def initialize(self, pc: PETSc.PC) -> None:
         lifting = self.get_appctx(pc)["auxflow_lifting"]
-        space, site = lifting.u.function_space()[0].collapse(), lifting.sites[0]
+        space, quad = lifting.u.function_space()[0].collapse(), lifting.quads[0]
         mass = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
-        self._form = site.integrate(fd.sqrt(site.m) * mass)
+        self._form = quad.integrate(fd.sqrt(quad.m) * mass)
         self.update(pc)
 
     def weights(self) -> PETSc.Vec:

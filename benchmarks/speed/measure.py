@@ -128,6 +128,7 @@ class Stages:
         """Solve from zero, with nothing inherited from the last run but symbolic factors."""
         from petsc4py import PETSc
 
+        from petsc_auxflow.driver.parallel import cause_of, is_petscs
         from petsc_auxflow.driver.run import solve
 
         self._model.solution.zero()
@@ -138,7 +139,9 @@ class Stages:
         self._deadline = start + limit
         try:
             records = [solve(stage) for stage in self._stages]
-        except PETSc.Error:  # as when GAMG meets a Jacobian that has underflowed
+        except PETSc.Error as error:  # as when GAMG meets a Jacobian that has underflowed
+            if not is_petscs(cause_of(error)):
+                raise  # a bug in our Python must not be published as a method's failure
             return {"solves": 0, "seconds": 0, "converged": False, "out_of_time": False}
         last = records[-1]
         return {
