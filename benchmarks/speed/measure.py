@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import itertools
 import json
 import math
 import os
@@ -155,7 +156,7 @@ class Stages:
 
 
 def compare(peers: list[str], patience: float, **problem: Any) -> Record:
-    """Time AuxFlow and each peer, and then the variants of the fastest peer that has any.
+    """Time AuxFlow and each peer, and then the variants of each peer that is not far behind.
 
     A peer is stopped at `patience` times AuxFlow's time. AuxFlow and the fastest peers are then
     timed again, in alternation.
@@ -180,9 +181,10 @@ def compare(peers: list[str], patience: float, **problem: Any) -> Record:
 
     for name in peers:
         enter(name, _BEHIND)
-    base = min((name for name in peers if not name.startswith("Picard")), key=seconds)
-    for variant in VARIANTS:
-        enter(f"{base}; {variant}", _CLOSE)
+    bases = sorted((name for name in peers if not name.startswith("Picard")), key=seconds)
+    for base, variant in itertools.product(bases, VARIANTS):
+        if seconds(base) <= _BEHIND * seconds(bases[0]):  # a variant may reverse their order
+            enter(f"{base}; {variant}", _CLOSE)
     repeats = 3 if seconds("AuxFlow") < _QUICK else 1
     for name in list(runners) * repeats:
         runs[name].append(runners[name](math.inf))
