@@ -44,7 +44,8 @@ def test_installed_package_runs_the_main_job(source, tmp_path):
     result = run(sys.executable, target / "bin/auxflow", *words, ranks=2, cwd=tmp_path, env=env)
     assert result.stdout.startswith("converged")
     (snippet,) = snippets(ROOT / "README.md", "python")
-    peak = python("-c", f"{snippet}print(u.dat.data.max())", cwd=tmp_path, env=env).stdout
+    (tmp_path / "readme.py").write_text(f"{snippet}print(u.dat.data.max())")
+    peak = python("readme.py", cwd=tmp_path, env=env).stdout
     assert float(peak) == pytest.approx(0.5, 0.05)  # u tends to the distance from the wall
 
 
