@@ -42,6 +42,9 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = _HOMES[name]
+    if name.startswith(("AuxFlow", "PC")) and home != "errors":
+        # First, as the other modules cannot even be imported with every PETSc.
+        importlib.import_module(".petsc.runtime", __name__).check_petsc()
     if "dolfinx" in sys.modules and "firedrake" not in sys.modules:
         home = home.replace("firedrake", "dolfinx")
     return getattr(importlib.import_module(f".{home}", __name__), name)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .frontends.protocol import FrontEnd, Outline
-from .petsc.native import KSP_MAX_IT
+from .petsc import limits
 from .petsc.runtime import memory_of, with_options
 from .presets import preset
 
@@ -121,7 +121,9 @@ class Chooser:
         self._stack.enter_context(with_options(prefix, kinds, override=True))
         if before is None or before.name != choice.name:
             self.has_reserve = choice.name != "mumps" and _has_room(outline, snes.comm)
-            _set_up(ksp, self._ksp_type or choice.options["ksp_type"], self.has_reserve)
+            _set_up(ksp, self._ksp_type or choice.options["ksp_type"])
+            if self.has_reserve and not limits.is_set(snes, "ksp_max_it"):
+                ksp.setTolerances(max_it=_MOST_ITERATIONS)
         front_end.balance |= choice.name == "stokes"
         front_end.store_in_blocks(snes, choice.name in ("stokes", "low order"))
 
@@ -146,15 +148,13 @@ def _own_type(ksp: PETSc.KSP) -> str | None:
     return kind if kind != "gmres" or database.hasName("ksp_type") else None
 
 
-def _set_up(ksp: PETSc.KSP, kind: str, has_reserve: bool) -> None:
+def _set_up(ksp: PETSc.KSP, kind: str) -> None:
     """Give the KSP its types from the options, and keep the user's tolerances and monitors."""
     ksp.setType(kind)
     ksp.getPC().setType("none")
     ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
     ksp.getPC().setFromOptions()
     database = PETSc.Options(ksp.getOptionsPrefix())
-    if has_reserve and ksp.getTolerances()[3] == KSP_MAX_IT:
-        ksp.setTolerances(max_it=_MOST_ITERATIONS)
     if database.hasName("ksp_gmres_restart"):
         ksp.setGMRESRestart(database.getInt("ksp_gmres_restart"))
 

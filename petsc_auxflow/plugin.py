@@ -23,7 +23,7 @@ from .numerics import Array
 from .options import Settings, read_settings, view_lines
 from .petsc.composition import use_forms
 from .petsc.reasons import Diverged
-from .petsc.runtime import check_petsc, print_lines, report, with_error_text
+from .petsc.runtime import print_lines, report, with_error_text
 from .warm.guess import first_iterate
 
 
@@ -54,7 +54,6 @@ class Plugin:
     """The linear solver, if it may have made operators from the lifted forms."""
 
     def __init__(self) -> None:
-        check_petsc()
         self.history: list[Record] = []
         """A record of each iterate of the last solve, if you have asked for diagnostics."""
         self.reference: Field = None
@@ -67,7 +66,7 @@ class Plugin:
 
     @property
     def linear_iterations(self) -> int:
-        """The Krylov iterations of the last solve, which petsc4py cannot report to the SNES."""
+        """The Krylov iterations of the last solve."""
         return self._tally.iterations
 
     @property
@@ -126,23 +125,30 @@ class Plugin:
     def _memory(self) -> Memory:
         return self._remembered() or Memory()
 
-    def _begin(
-        self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings
-    ) -> Flow:
-        """Forget the last solve, accept the guess of a new one, and return its flow."""
+    def _read(
+        self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, settings: Settings
+    ) -> FrontEnd:
+        """Forget the last solve, and return the front end of a new one."""
         self.history, self.cause, self._tally, memory = [], None, Tally(), self._memory
         solver.setAttr("auxflow_memory", memory)
-        self._remembered, memory.iterate = weakref.ref(memory), None
-        memory.contact = None
-        kept, memory.kept = memory.kept, None
+        self._remembered, memory.iterate, memory.contact = weakref.ref(memory), None, None
         front_end = front_end_for(snes, settings, memory.front_end)
         memory.has_refusals &= front_end is memory.front_end
+        return self._use(snes, front_end)
+
+    def _use(self, snes: PETSc.SNES, front_end: FrontEnd) -> FrontEnd:
+        if front_end is not (memory := self._memory).front_end:
+            memory.front_end, memory.kept = front_end, None
+            memory.forms = object() if front_end.has_own_forms else None
+        return front_end
+
+    def _begin(
+        self, front_end: FrontEnd, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings
+    ) -> Flow:
+        """Accept the guess, and return its flow. The data may show that a term is no law."""
+        memory = self._memory
         while True:
-            if front_end is not memory.front_end:
-                memory.front_end, kept = front_end, None
-                memory.forms = object() if front_end.has_own_forms else None
-            if solver is snes:
-                self._chooser.fit(snes, front_end)
+            kept, memory.kept = memory.kept, None
             flow, guess = self._flow_of(front_end, front_end.pose(snes, x), kept)
             with (problem := flow.problem).in_use():
                 try:
@@ -153,7 +159,8 @@ class Plugin:
             if not faults:
                 break
             problem.abandon(problem.stage.guess)
-            front_end, memory.has_refusals = front_end.without(faults, snes, settings), True
+            front_end = self._use(snes, front_end.without(faults, snes, settings))
+            memory.has_refusals = True
         self._ksp = problem.ksp if memory.forms else self._ksp
         self._accept(flow, guess, x)
         return flow
@@ -193,7 +200,7 @@ class Plugin:
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Field:
         front_end, iterate = self._memory.front_end, self._memory.iterate
         if front_end is None or iterate is None:
-            raise AuxFlowError("There is no auxiliary variable before the first solve.")
+            raise AuxFlowError("There is no auxiliary variable before a solve that lifts a term.")
         terms = iterate.points.law.slices
         if not 0 <= term < len(terms):
             raise AuxFlowError(
@@ -205,11 +212,15 @@ class Plugin:
     def _diagnose(
         self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int, dt: float | None
     ) -> None:
+        self._keep(solver, lambda target: record(problem, self._last, iteration, dt, target))
+
+    def _keep(self, solver: PETSc.SNES | PETSc.TS, make: Callable[[Array | None], Record]) -> None:
+        """If diagnostics are wanted, make a record from the reference, and keep or print it."""
         front_end = self._memory.front_end
         assert self._settings and front_end
         if self._settings.monitor or self._settings.history or self.reference is not None:
             target = None if self.reference is None else front_end.values_of(self.reference)
-            self.history.append(record(problem, self._last, iteration, dt, target))
+            self.history.append(make(target))
             if self._settings.monitor:
                 indent = "  " * solver.getTabLevel()
                 PETSc.Sys.Print(f"{indent}{self.history[-1]}", comm=solver.comm)

@@ -6,36 +6,38 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from .bounded.box import unknown_within
+from .bounded.box import Box, unknown_within
 from .bounded.fallback import BoundedPolyalgorithm
 from .bounded.flow import BoundedFlow
 from .bounded.given import Given, bounds_of, refuse_settings
-from .bounded.solve import contact_of, posed_within
+from .bounded.solve import posed_within
+from .bounded.unchanged import Vinewtonrsls, suits_petscs_solvers
 from .errors import AuxFlowError
 from .frontends.choice import note_creation
 from .frontends.opaque import RateProblem
 from .frontends.past import Contact
 from .frontends.protocol import Field, FrontEnd, Posed, Problem
+from .frontends.stage import Stage
 from .iteration.flow import Flow
 from .iteration.linear.effort import KeptMatrix
 from .iteration.run import Run
 from .iteration.schemes import papers_scheme
 from .iteration.state import Iterate
+from .iteration.verdict.boundary import with_exact_values
 from .iteration.verdict.causes import with_cause
+from .iteration.verdict.diagnostics import Record
 from .methods.polyalgorithm import Polyalgorithm
+from .methods.unchanged import Attempt, attempt_with, newtonls
 from .numerics import Array
 from .options import Settings
-from .petsc.composition import borrowed, refuse_unsupported, use_forms
-from .petsc.native import SNES_MAX_IT
+from .petsc import limits, members, native
+from .petsc.composition import borrowed, has_left_npc, refuse_unsupported, use_forms
 from .petsc.reasons import Diverged, Reason, name_of
 from .petsc.runtime import entered
 from .plugin import Plugin
 from .warm.guess import Deferred
 from .warm.past import extended, is_repeat, past_for
 from .warm.reuse import Reuse
-
-_DEFAULT_MAX_IT = 400
-"""A limit of steps that leaves PETSc's 50 to each method in turn."""
 
 
 class AuxFlow(Plugin):
@@ -67,24 +69,23 @@ class AuxFlow(Plugin):
         snes.setUseKSP(True)
         if (search := snes.getLineSearch()).getType() is None:
             search.setType("bt")
-        is_given = PETSc.Options(snes.getOptionsPrefix()).hasName("snes_max_it")
-        is_given = is_given or snes.getAttr("auxflow_has_own_limit")
-        if snes.getTolerances()[3] == SNES_MAX_IT and not is_given:
-            snes.setTolerances(max_it=_DEFAULT_MAX_IT)
+        limits.raise_limit(snes)
 
     def destroy(self, snes: PETSc.SNES) -> None:
         """Leave the linear solver and the limit of steps fit for the SNES's next type."""
         self._release_ksp()
-        if snes.getTolerances()[3] == _DEFAULT_MAX_IT:
-            snes.setTolerances(max_it=SNES_MAX_IT)
-        else:
-            snes.setAttr("auxflow_has_own_limit", True)
+        limits.restore_limit(snes)
+
+    def setUp(self, snes: PETSc.SNES) -> None:
+        """Make the matrices as newtonls would, if the user's functions may count on them."""
+        if has_left_npc(snes) or (native.computes_jacobian(snes) and not snes.getJacobian()[1]):
+            members.invoke(members.newtonls().setup, snes)
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
         with entered(snes.comm), borrowed(snes):
             settings = self._settings_for(snes)
-            refuse_unsupported(snes)
+            members.of(snes, members.Failures).linear = 0
             self._bounds, guess = bounds_of(snes, x), x.array_r.copy()
             if self._bounds:
                 refuse_settings(settings)
@@ -114,31 +115,85 @@ class AuxFlow(Plugin):
             return super()._unknown(problem, state)
         return unknown_within(self._bounds, problem, state)
 
+    def _use(self, snes: PETSc.SNES, front_end: FrontEnd) -> FrontEnd:
+        self._chooser.fit(snes, front_end)
+        return super()._use(snes, front_end)
+
     def _solve(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> bool:
         """Solve with one linear solver, and tell whether that is the end."""
         with self._chooser.solving():
-            flow = self._begin(snes, snes, x, settings)
+            front_end, guess = self._read(snes, snes, settings), x.array_r.copy()
+            flow, attempt, memory = None, None, self._memory
+            if not self._is_petscs(snes, front_end):
+                refuse_unsupported(snes)
+                flow = self._begin(front_end, snes, x, settings)
+                assert memory.front_end is not None
+            if not flow or (
+                memory.front_end is not front_end and self._is_petscs(snes, memory.front_end)
+            ):
+                front_end, x.array_w[:] = memory.front_end or front_end, guess
+                if (attempt := self._leave_to_petsc(snes, front_end)) is None:
+                    return True
+                x.array_w[:] = guess
+                snes.setConvergedReason(0)
+                flow = self._begin(front_end, snes, x, settings)
             try:
                 with flow.problem.in_use():
-                    return self._run(snes, flow, settings)
+                    return self._run(snes, flow, settings, attempt)
             except BaseException:
                 flow.problem.abandon(self._last.x)
                 if isinstance(self._last, Deferred) and self._last.is_pending:
-                    self._memory.iterate = None
+                    memory.iterate = None
                 raise
 
-    def _run(self, snes: PETSc.SNES, flow: Flow, settings: Settings) -> bool:
+    def _is_petscs(self, snes: PETSc.SNES, front_end: FrontEnd) -> bool:
+        """Tell whether the first turn is that of PETSc's solver, as it is."""
+        if front_end.has_own_steps(snes, self._bounds is not None):
+            return False
+        return self._bounds is None or suits_petscs_solvers(snes)
+
+    def _leave_to_petsc(self, snes: PETSc.SNES, front_end: FrontEnd) -> Attempt | None:
+        """Run PETSc's solver, and return what it has reached if that is not the end."""
+        x, memory, earlier = snes.getSolution(), self._memory, snes.getLinearSolveIterations()
+        problem, memory.iterate, memory.kept = front_end.as_given(Stage.plain(snes, x)), None, None
+        bounded = self._bounds and Vinewtonrsls(problem, self._bounds)
+
+        def diagnose(step: int, fnorm: float) -> None:
+            self._keep(snes, lambda _: Record(step, fnorm, method="Newton" if step else None))
+
+        use_forms(problem.ksp, None)
+        attempt = attempt_with(bounded.solve if bounded else newtonls, problem, diagnose)
+        self._tally.solves = snes.getIterationNumber()
+        self._tally.iterations = snes.getLinearSolveIterations() - earlier
+        if failure := attempt.failure:
+            # With a limit of one step, the user's own loop does the iterating.
+            is_kept = attempt.onwards is not None or snes.getTolerances()[3] == 1
+            if not ((failure.final and is_kept) or has_left_npc(snes)):
+                return attempt
+            self._explain(snes.comm, failure, quietly=_is_routine(failure, attempt.steps))
+        else:
+            exact, is_near = with_exact_values(problem, x.array_r, snes.getFunction()[0].array_r)
+            if not is_near or (bounded and not bounded.is_in_contact()):
+                return attempt._replace(onwards=exact)
+            self._replace_answer(problem, exact)
+        memory.contact = (bounded.contact(), x) if bounded else None
+        return None
+
+    def _run(
+        self, snes: PETSc.SNES, flow: Flow, settings: Settings, attempt: Attempt | None
+    ) -> bool:
         problem, guess, memory = flow.problem, self._last, self._memory
         accept = partial(self._accept, flow, x=snes.getSolution())
         run = Run(snes, flow, guess, settings, accept, partial(self._diagnose, snes, problem))
-        max_it = snes.getTolerances()[3]
-        most_steps = SNES_MAX_IT if max_it == _DEFAULT_MAX_IT else max_it
         kind = BoundedPolyalgorithm if isinstance(flow, BoundedFlow) else Polyalgorithm
-        methods = kind(run, most_steps, memory.forms, past := past_for(problem, guess))
+        methods = kind(run, memory.forms, past := past_for(problem, guess), attempt)
         scheme = papers_scheme(flow, settings, guess)
         run.verdict.is_repeat = is_repeat(past, problem, guess)
         try:
-            if not run.record(guess, scheme.first.dt if scheme else None):
+            if attempt and attempt.steps >= 0:
+                run.go_on(attempt.steps, attempt.least, attempt.best)
+                methods.solve(self._chooser.has_reserve)
+            elif not run.record(guess, scheme.first.dt if scheme else None):
                 if scheme:
                     use_forms(problem.ksp, memory.forms)
                     converged, state = False, scheme.first
@@ -150,25 +205,39 @@ class AuxFlow(Plugin):
             problem.loop.past = extended(past, run)
         except Diverged as failure:
             failure = with_cause(flow, failure, run.last) if scheme else failure
-            run.move_to(run.last if scheme else methods.descended or run.best())
+            run.move_to(run.last if scheme else run.best())
             snes.setConvergedReason(failure.reason)
             if memory.has_refusals:  # the next data may tell otherwise
                 memory.front_end = None
-            # A smoother or a nonlinear preconditioner is meant to stop at its limit.
-            is_at_limit = failure.final and failure.reason == Reason.DIVERGED_MAX_IT
-            is_routine = is_at_limit and run.steps < SNES_MAX_IT
-            if not is_routine and self._chooser.has_reserve:
+            if not _is_routine(failure, run.steps) and self._chooser.has_reserve:
                 self._chooser.give_way(name_of(failure.reason))
                 memory.front_end = None
                 return False
-            self._explain(snes.comm, failure, quietly=is_routine)
+            self._explain(snes.comm, failure, quietly=_is_routine(failure, run.steps))
         run.last.points  # noqa: B018 (a guess that is the answer is measured while its data stand)
+        f = flow.whole_residual(run.last)
         if isinstance(flow, BoundedFlow):
-            memory.contact = (contact := contact_of(flow, run.last)), snes.getSolution()
+            memory.contact = (contact := flow.box.contact(run.last.x, f)), snes.getSolution()
             problem.loop.past = replace(problem.loop.past, contact=contact)
             # As after PETSc's own solvers, the function holds the reactions and its norm does not.
             run.last = replace(run.last, f=run.last.f + flow.box.signs * contact.reaction)
         if self._bounds or not run.last.is_newtons or snes.getConvergedReason() < 0:
             run.show()  # PETSc's Newton has seen to it
             problem.finish(run.last.x)
+        if snes.getConvergedReason() > 0 and native.type_of_ts(snes) is None:
+            exact, is_near = with_exact_values(problem, run.last.x, f)
+            self._replace_answer(problem, exact if is_near else run.last.x)
         return True
+
+    def _replace_answer(self, problem: Problem, x: Array) -> None:
+        """Put back Dirichlet values that were slightly off."""
+        if self._bounds:
+            x = Box(*self._bounds).clip(x)
+        if problem.ranks.any(x != problem.layout.array_r):
+            problem.layout.array_w[:] = x
+            problem.show(x)
+
+
+def _is_routine(failure: Diverged, steps: int) -> bool:
+    """A smoother or a nonlinear preconditioner is meant to stop at its limit."""
+    return failure.final and failure.reason == Reason.DIVERGED_MAX_IT and steps < limits.SNES_MAX_IT

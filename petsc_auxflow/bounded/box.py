@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import AuxFlowError
+from ..frontends.past import Contact
 from ..frontends.protocol import Problem
-from ..frontends.stage import noise
-from ..numerics import FASTEST, Array, Index, Mask
+from ..numerics import Array, Index, Mask
 from ..petsc import native
 from .given import Given
 
@@ -52,14 +52,9 @@ class Box:
         lower, upper = map(stage.state, given)
         return cls(np.where(free, lower, -np.inf), np.where(free, upper, np.inf))
 
-    def oriented(self, problem: Problem, x: Array, f: Array) -> "Box":
-        """Return the box with the signs of a problem, whose residual at x is f."""
-        signs = problem.field_signs
-        if problem.is_affine:
-            rough = FASTEST**0.25 * noise(problem.stage.layout) * self.is_bounded
-            work = problem.fields.totals(rough * (problem.residual(x + rough) - f))
-            signs = np.where(work < 0, -1, 1)
-        return Box(self.lower, self.upper, problem.fields.spread(signs))
+    def oriented(self, problem: Problem) -> "Box":
+        """Return the box with the signs of a problem."""
+        return Box(self.lower, self.upper, problem.row_signs)
 
     @cached_property
     def is_bounded(self) -> Mask:
@@ -92,6 +87,20 @@ class Box:
         """Mark those of them that the residual does not pull inwards."""
         push = self.signs * f
         return ((x <= self.lower) & (push >= 0)) | ((x >= self.upper) & (push <= 0))
+
+    def contact(self, x: Array, f: Array) -> Contact:
+        """Return where a state touches its bounds and how hard, from its whole residual."""
+        reaction = np.where(self.resting(x, f), self.signs * f, 0)
+        sides = np.where(
+            reaction != 0, np.sign(reaction), (x <= self.lower) * 2.0 - self.touched(x)
+        )
+        return Contact(x, sides, reaction)
+
+    def landed(self, x: Array, f: Array, reach: Array | float) -> Array:
+        """Put on a bound the unknowns that are within reach of it, and are pushed against it."""
+        push = self.signs * f
+        x = np.where((x - self.lower <= reach) & (push > 0), self.lower, x)
+        return self.clip(np.where((self.upper - x <= reach) & (push < 0), self.upper, x))
 
     def projected(self, x: Array, f: Array) -> Array:
         """Return what the bounds leave of a residual. It is zero at a solution, and only there."""

@@ -10,7 +10,7 @@ from ..errors import AuxFlowError
 from ..numerics import Array
 from ..numerics.points import Ranks
 from ..options import STEM, Settings
-from ..petsc import native
+from ..petsc import members, native
 from ..petsc.runtime import as_vec
 
 
@@ -23,7 +23,7 @@ class Given(NamedTuple):
 
 def has_bounds(snes: PETSc.SNES) -> bool:
     """Tell whether the unknown has bounds."""
-    return _has_vectors(snes) or bool(native.function_for_bounds(snes)) or _dm_has_bounds(snes)
+    return _has_vectors(snes) or bool(_function_of(snes)) or _dm_has_bounds(snes)
 
 
 def bounds_of(snes: PETSc.SNES, x: PETSc.Vec) -> Given | None:
@@ -59,6 +59,10 @@ def _has_vectors(snes: PETSc.SNES) -> bool:
     return native.succeeds("SNESVIGetVariableBounds", snes, None, None)
 
 
+def _function_of(snes: PETSc.SNES) -> int:
+    return members.of(snes, members.Operations).computevariablebounds or 0
+
+
 def _dm_has_bounds(snes: PETSc.SNES) -> bool:
     return bool(native.get("DMHasVariableBounds", snes.getDM(), ctypes.c_bool))
 
@@ -68,10 +72,8 @@ def _values(snes: PETSc.SNES, x: PETSc.Vec) -> list[Array]:
     if _has_vectors(snes):
         return [bound.array_r.copy() for bound in snes.getVariableBounds()]
     with as_vec(x, -np.inf) as lower, as_vec(x, np.inf) as upper:
-        if address := native.function_for_bounds(snes):
-            compute = ctypes.PYFUNCTYPE(ctypes.c_int, *[native.Pointer] * 3)(address)
-            if code := compute(snes.handle, lower.handle, upper.handle):
-                raise PETSc.Error(code)
+        if address := _function_of(snes):
+            members.invoke(address, snes, lower, upper)
         else:
             native.call("DMComputeVariableBounds", snes.getDM(), lower, upper)
         return [lower.array_r.copy(), upper.array_r.copy()]

@@ -5,14 +5,7 @@ from petsc4py import PETSc
 
 from ..numerics import Array, Mask
 from ..petsc import native
-from ..petsc.runtime import as_vec, copy_null_spaces
-
-_HAVE_ENTRIES = ("aij", "baij", "dense", "nest", "is")
-
-
-def has_entries(matrix: PETSc.Mat) -> bool:
-    """Tell whether a matrix can be changed entry by entry."""
-    return str(matrix.getType()).endswith(_HAVE_ENTRIES)
+from ..petsc.runtime import as_vec, copy_null_spaces, has_entries
 
 
 def diagonal_of(matrix: PETSc.Mat, layout: PETSc.Vec) -> Array:

@@ -50,7 +50,7 @@ Outcome = tuple[Iterate, BoundedState]
 
 
 class BoundedSecant(WarmSecant[BoundedState]):
-    """It serves an affine residual too, whose matrix is the user's Jacobian."""
+    """It serves a definite linear form too, whose matrix is the user's Jacobian."""
 
     flow: BoundedFlow
 

@@ -1,11 +1,10 @@
-"""The two ends of a solve within bounds: its guess, and the contact that it leaves."""
+"""The start of a solve within bounds."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import AuxFlowError
-from ..frontends.past import Contact
 from ..frontends.protocol import FrontEnd, Posed, Problem, State
 from ..iteration.linear.effort import KeptMatrix
 from ..iteration.linear.solver import Tally
@@ -18,14 +17,6 @@ from .linear import BoundedSolver
 
 _NEAR = 0.1
 """The last contact set follows a bound that has moved by less than this share of the range."""
-
-
-def contact_of(flow: BoundedFlow, iterate: Iterate) -> Contact:
-    """Return where an iterate touches its bounds, and how hard."""
-    box, x, f = flow.box, iterate.x, flow.whole_residual(iterate)
-    reaction = np.where(box.resting(x, f), box.signs * f, 0)
-    sides = np.where(reaction != 0, np.sign(reaction), (x <= box.lower) * 2.0 - box.touched(x))
-    return Contact(x, sides, reaction)
 
 
 def posed_within(
@@ -47,7 +38,7 @@ def posed_within(
             own = problem.residual(inside) if state.own is None else state.own
             refuse_dirichlet_values(given, problem, inside, own)
             at = state if isinstance(state, State) else problem.measure(inside)[0]
-            box = box.oriented(problem, inside, own)
+            box = box.oriented(problem)
             flow = BoundedFlow(problem, BoundedSolver(problem, tally, kept, box))
             return flow, flow.first_iterate(replace(at, x=inside, own=own))
     except BaseException as error:
@@ -59,7 +50,7 @@ def posed_within(
 
 def _with_last_contact(problem: Problem, box: Box, x: Array) -> Array:
     """If the guess is the last solution, let the unknowns that a bound held follow that bound."""
-    last = problem.loop.past.contact
+    last = problem.loop.past.contact if problem.terms or problem.is_definite else None
     if problem.ranks.any(last is None or last.x.size != x.size) or last is None:
         return x
     if problem.ranks.any((last.x != x) & box.is_bounded):

@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import ufl
 
 from .algebra import ONE, SAME, Probe, monomials
 from .detect import Structure
 from .scalarise import Expr, atoms, terminal
+from .terminals import position_of
 from .traits import Traits
 
 
@@ -54,14 +55,54 @@ def traits_of(structure: Structure, u: Expr, v: Expr) -> Traits:
     return Traits(linear=True, symmetric=symmetric, pure=not matrix)
 
 
+def _constraints(structure: Structure) -> Iterator[tuple[Expr, Expr, Expr]]:
+    """Yield the two atoms and the factor of each term like p div v or q div u."""
+    lifted = lifted_fields(structure)
+    for integral in (i for i in structure.rest if lifted and i.integral_type() == "cell"):
+        for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
+            row, column = structure.field_of(test) in lifted, structure.field_of(trial) in lifted
+            order = terminal(test)[2] + terminal(trial)[2]
+            if row != column and order == 1 and not structure.invariants.degree(value):
+                yield test, trial, value
+
+
 def constraint_factors(structure: Structure) -> tuple[Expr, Expr]:
     """Return a and b of the terms a p div v + b q div u, also if they are integrated by parts."""
     lifted, factors = lifted_fields(structure), {True: -ONE, False: -ONE}
-    for integral in (i for i in structure.rest if i.integral_type() == "cell"):
-        for (test, trial), value in _bilinear_part(structure, integral.integrand()).items():
-            row, column = structure.field_of(test) in lifted, structure.field_of(trial) in lifted
-            orders = terminal(test)[2], terminal(trial)[2]
-            if row != column and sum(orders) == 1 and not structure.invariants.degree(value):
-                on_pressure = orders[row] == 1
-                factors[row] = -value if on_pressure else value
+    for test, trial, value in _constraints(structure):
+        row = structure.field_of(test) in lifted
+        on_pressure = terminal(trial if row else test)[2] == 1
+        factors[row] = -value if on_pressure else value
     return factors[True], factors[False]
+
+
+def multipliers_of(structure: Structure) -> set[int]:
+    """Return the fields that constrain a lifted one, and do not occur in their own equations."""
+    invariants = structure.invariants
+    fields = {structure.field_of(test) for test, *_ in _constraints(structure)}
+    fields -= lifted_fields(structure)
+    for integrand in (integral.integrand() for integral in structure.rest if fields):
+        tests = [a for a in atoms(integrand) if invariants.test_degree(a)]
+        for (xs, _), value in monomials(integrand, tests).items():
+            held = {structure.field_of(a) for a in atoms(value) if invariants.degree(a)}
+            fields -= held & set(map(structure.field_of, xs))
+    return fields
+
+
+def pools_of(structure: Structure) -> dict[int, list[list[int]]]:
+    """Sort the components of each lifted field into those that must have the same unit.
+
+    Those of an invariant do if a shear or a divergence adds them up, as for a velocity. A sum of
+    squares alone says nothing: one of two species may be a trace.
+    """
+    sizes, pools = structure.field_sizes, dict[int, list[list[int]]]()
+    held = {structure.field_of(test) for test, *_ in _constraints(structure)}
+    for invariant in (term.invariant for term in structure.terms):
+        is_sheared = any(len(set(map(position_of, xs))) > 1 for xs in invariant.table)
+        for field in set(map(structure.field_of, invariant.strains)):
+            places = {position_of(atom) - sum(sizes[:field]) for atom in invariant.strains}
+            old = pools.setdefault(field, [[i] for i in range(sizes[field])])
+            if is_sheared or field in held:
+                joined = sorted(i for pool in old if places.intersection(pool) for i in pool)
+                pools[field] = sorted([joined, *(p for p in old if places.isdisjoint(p))])
+    return pools

@@ -27,8 +27,13 @@ def present_value(atom: Expr) -> float:
     return float(np.asarray(uniform_value(source)).reshape(source.ufl_shape)[component].real)
 
 
+def position_of(atom: Expr) -> int:
+    """Return the number of an atom's component, among all those of its Function."""
+    source, component, _ = terminal(atom)
+    return int(np.ravel_multi_index(component, source.ufl_shape)) if component else 0
+
+
 def field_of(atom: Expr, sizes: list[int]) -> int:
     """Return the number of an atom's field, in a space whose fields have these value sizes."""
-    component = terminal(atom)[1]
-    position = component[0] if component and len(sizes) > 1 else 0
+    position = position_of(atom) if len(sizes) > 1 else 0
     return next(number for number in range(len(sizes)) if position < sum(sizes[: number + 1]))

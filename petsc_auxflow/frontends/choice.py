@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..errors import AuxFlowError
 from ..options import Settings
+from ..petsc import limits
 from ..petsc.runtime import attached
 from .opaque import OpaqueFrontEnd
 from .protocol import FrontEnd
@@ -19,6 +20,12 @@ _WITH_DOLFINX = "Add\n    petsc_auxflow.attach(snes, form=F, u=u, bcs=bcs)\nbefo
 
 def note_creation(snes: PETSc.SNES) -> None:
     """Read what can be seen only while a library is making its solver."""
+    defaults = frozenset[str]()
+    if sys.modules.get("firedrake"):
+        from .firedrake.context import defaults_of
+
+        defaults = defaults_of(snes)
+    limits.note_options(snes, defaults)
     if "dolfinx.fem.petsc" in sys.modules:
         from .dolfinx.given import remember_constructor
 

@@ -32,7 +32,7 @@ class OpaqueProblem(Problem):
         self.lifted = np.ones(x.getLocalSize(), dtype=bool)
         self.fixed = ~self.lifted
         size = x.getLocalSize()
-        self.fields = Fields([blocked(0, size, x.getBlockSize())], size, self.ranks)
+        self.fields = Fields([blocked(0, size, x.getBlockSize())], size, self.ranks).split()
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         none, g = np.empty(0), np.empty((0, 0))
@@ -55,12 +55,14 @@ class OpaqueFrontEnd(FrontEnd):
         self._why, self._loop = why, Loop()
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
-        problem = self.problem(Stage.plain(snes, x))
+        problem = self.as_given(Stage.plain(snes, x))
         problem.loop = self._loop
         return problem, problem.measure(problem.stage.guess)[0]
 
-    def problem(self, stage: Stage) -> Problem:
-        """Return the problem of one solve."""
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
+        return False
+
+    def as_given(self, stage: Stage) -> Problem:
         return OpaqueProblem(stage)
 
     def field(self, values: Array, term: int, name: str) -> Field:

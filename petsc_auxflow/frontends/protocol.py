@@ -17,6 +17,7 @@ from ..numerics.fields import Fields
 from ..numerics.points import Points, Ranks
 from ..options import Settings
 from ..petsc import native
+from ..petsc.composition import has_hooks
 from .past import Loop
 from .stage import Stage
 
@@ -129,22 +130,20 @@ class Problem:
     fixed: Mask
     """Marks the unknowns that have Dirichlet values."""
     fields: Fields
+    """Each scalar component is a field here, unless a law pools it with others."""
     can_lag = True
     """Whether there is a model of the problem, whose complement can be Picard's."""
     can_correct = True
     """Whether every viscous term is ∫ σ:Dφ, so that `forces` exists."""
-    is_passive = True
-    """Whether no callback of the user's sees the states that are measured, or the matrices."""
-    is_affine = False
-    """Whether nothing is lifted because the residual is known to be affine."""
+    is_passive: bool
+    """Whether no function of the user's sees the states that are measured, or the steps."""
     is_taped = False
     """Whether an adjoint tape is in use, so that functionals of the answer will be compared."""
-    default_ksp_rtol: float | None = None
-    """The linear tolerance that the host library sets if the user does not."""
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self.snes, self.layout, self.loop = stage, stage.snes, stage.layout, Loop()
         self.ksp, self.ranks = self.snes.getKSP(), Ranks(self.layout.comm.tompi4py())
+        self.is_passive = not has_hooks(self.snes)
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         """Return the state x, and Dd, which is zero without a d."""
@@ -174,9 +173,19 @@ class Problem:
         return 1.0
 
     @property
-    def field_signs(self) -> Array:
-        """The same for each field's own equation, as far as a viscous term in it shows that."""
-        return np.ones(len(self.fields.components))
+    def is_definite(self) -> bool:
+        """Whether the residual is known to be affine, with a symmetric and definite matrix."""
+        return False
+
+    @property
+    def row_signs(self) -> Array | float:
+        """The same for each row, as far as the structure of its equation shows that."""
+        return self.sign
+
+    @property
+    def multipliers(self) -> Mask:
+        """Mark the unknowns that only enforce a constraint, as a pressure does."""
+        return ~self.lifted & self.traits.has_energy
 
     @property
     def extents(self) -> list[float]:
@@ -194,10 +203,7 @@ class Problem:
 
     def has_jacobian(self) -> bool:
         """Tell whether the user has given a Jacobian that their linear solver can work with."""
-        matrix = self.snes.getJacobian()[1]
-        if self.ksp.getPC().getType() == "bddc":
-            return bool(matrix) and matrix.getType() == "is"
-        return bool(matrix) or native.computes_jacobian(self.snes)
+        return native.has_jacobian(self.snes)
 
     def has_steady_data(self) -> bool:
         """Tell whether no callback has changed the problem since it was posed."""
@@ -219,6 +225,10 @@ class Problem:
         """Return x with its Dirichlet values, from the residual there."""
         x = x.copy()
         x[self.fixed] -= self.boundary_defect(f)
+        return x
+
+    def with_dirichlet_values(self, x: Array) -> Array:
+        """Return x with the very numbers that the user's boundary conditions hold, if known."""
         return x
 
     def note_residual_at(self, x: Array) -> None:
@@ -251,6 +261,14 @@ class FrontEnd:
     """Whether a preconditioner may derive operators from other forms than the user's."""
     balance = False
     """Whether to scale the rows of a constraint to the size of the viscous ones."""
+
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
+        """Tell whether AuxFlow understands the problem, or has a matrix that the user lacks."""
+        return True
+
+    def as_given(self, stage: Stage) -> Problem:
+        """Return the problem as PETSc's solver sees it. This evaluates nothing."""
+        raise NotImplementedError
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> Posed:
         """Read the present data, and return the problem and its guess. x is not changed."""

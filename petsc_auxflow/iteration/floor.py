@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..frontends.protocol import Problem, State
-from ..numerics import EPS, HALF_DIGITS, TINY, Array, Mask
+from ..numerics import EPS, HALF_DIGITS, SLOWEST, TINY, Array, Mask
+from ..numerics.pointlaw import LAW_ROUND_OFF
 from ..numerics.points import Points
 from .flow import Flow, limit_of_mu
 from .scales import YIELDING, viscous_rate
@@ -26,6 +27,8 @@ _STOPPED = 1e-4
 share of the fastest iterate's, or of what the flux would drive without a yield stress."""
 _CREEP = 1e3
 """A plug creeps at no more than this many times δ."""
+_SETTLED = 1e-2
+"""After a step below this share of the range, the stress shows whether the material yields."""
 _STALE = 10
 """A new floor costs a residual, so the old one serves while it is right within this factor."""
 
@@ -63,11 +66,19 @@ def floors_for(guess: Iterate, floors: Floors) -> Floors | None:
     return None if is_creep else floors
 
 
-def refreshed(flow: Flow, iterate: Iterate, floors: Floors) -> tuple[Iterate, Floors]:
-    """Return an iterate with the floor that suits it, and with no motion that is nothing."""
+def refreshed(
+    flow: Flow, iterate: Iterate, floors: Floors, goal: float = 0.0
+) -> tuple[Iterate, Floors]:
+    """Return an iterate with the floor that suits it, and with no motion that is nothing.
+
+    `goal` is the residual at which the solve may end.
+    """
     problem, rate = flow.problem, iterate.points.means(np.sqrt(iterate.q))
     if floors.awaits_plug and iterate.floor is None and not has_plug(iterate, _SHARE * rate):
         return iterate, floors
+    if np.any(rate < _STOPPED * floors.fastest) and _has_settled(problem, iterate, goal):
+        # A flow that is only slow must have a floor that is far below its own rate.
+        floors = replace(floors, fastest=np.where(_has_yielded(iterate), rate, floors.fastest))
     iterate, floors = _floored(flow, iterate, rate, floors)
     least = least_speed(problem, iterate)
     if not least or problem.ranks.any(abs(iterate.x[problem.lifted]) > least):
@@ -94,6 +105,18 @@ def _floored(flow: Flow, iterate: Iterate, rate: Array, floors: Floors) -> tuple
     floors = replace(floors, needless_at=rate if new is None else None)
     same = new is old or (new is not None and old is not None and _is_near(new**0.5, old**0.5))
     return iterate if same else flow.with_floor(iterate, new), floors
+
+
+def _has_settled(problem: Problem, iterate: Iterate, goal: float) -> bool:
+    is_small = iterate.change <= _SETTLED * problem.fields.variations(iterate.x)
+    return bool(iterate.fnorm <= goal or is_small[problem.fields.holding(problem.lifted)].all())
+
+
+def _has_yielded(at: State) -> Mask:
+    """Tell for each term whether its stress is above that at rest anywhere."""
+    stress, at_rest = at.points.law.mu(at.q) * np.sqrt(at.q), np.zeros_like(at.q)
+    limit = at.points.bare_law.mu(at_rest) * SLOWEST * (1 + LAW_ROUND_OFF)
+    return at.points.means((stress > limit) & (limit > 0)) > 0
 
 
 def floor_under(flow: Flow, at: State, rate: Array) -> Array | None:

@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
+from ..numerics import Array
 from ..options import Settings
-from ..petsc.composition import precondition
+from ..petsc import members
+from ..petsc.composition import checked, intervene
+from ..petsc.members import Counts
 from .flow import Flow
 from .schemes.base import S, Scheme
 from .state import Iterate
+from .verdict.causes import has_descended
 from .verdict.judge import Verdict, failure_for
 
 
@@ -30,13 +34,30 @@ class Run:
         self.snes, self.flow, self.guess, self.settings = snes, flow, guess, settings
         self.verdict, self._accept = Verdict(flow, snes, guess, settings), accept
         self._diagnose, self.steps, self.last = diagnose, -1, guess
-        self._least = np.inf, guess.x, guess.floor
+        self._least: tuple[float, Array, Array | None] = np.inf, guess.x, guess.floor
+        self._earlier = snes.getLinearSolveIterations() - flow.linear.tally.iterations
+        """What the SNES has counted in other solves, if it does not reset its counters."""
+
+    @property
+    def steps_left(self) -> int:
+        """Those that -snes_max_it still allows."""
+        return int(self.snes.getTolerances()[3] - self.steps)
+
+    def go_on(self, steps: int, least: float, best: Array) -> None:
+        """Count the iterates of PETSc's solver, given the least residual and the unknown there."""
+        stage, self.steps = self.flow.problem.stage, steps
+        self._least = least / stage.scale, self.flow.clipped(stage.state(best)), None
+        self.verdict.restart(self.guess.fnorm)
 
     def record(self, iterate: Iterate, dt: float | None = None) -> bool:
         """Take the next iterate, and tell whether it has converged. Raise if a limit is reached."""
-        snes, self.steps = self.snes, self.steps + 1
+        snes, self.steps, stage = self.snes, self.steps + 1, self.flow.problem.stage
         snes.setIterationNumber(self.steps)
+        if not iterate.is_newtons:  # as PETSc has it: the old unknown less the new one
+            snes.getSolutionUpdate().array_w[:] = (self.last.x - iterate.x) / stage.weight
+        counts = members.of(snes, Counts)
         self.move_to(iterate := self.verdict.prepared(iterate))
+        counts.xnorm, counts.ynorm = snes.getSolution().norm(), snes.getSolutionUpdate().norm()
         if iterate.fnorm < self._least[0]:
             self._least = iterate.fnorm, iterate.x, iterate.floor
         snes.logConvergenceHistory(iterate.fnorm, self.flow.linear.tally.last_iterations)
@@ -51,26 +72,16 @@ class Run:
 
     def step(self, scheme: Scheme[S], state: S) -> tuple[bool, S]:
         """Take a step from the last iterate, and tell whether it has converged."""
-        iterate = self.last
-        if self.intervene(self.steps):
-            x = self.flow.problem.stage.state(self.snes.getSolution().array_r)
-            iterate = self.flow.moved_by_hand(iterate, x)
+        snes, flow, stage, iterate = self.snes, self.flow, self.flow.problem.stage, self.last
+        if intervene(snes):
+            iterate = flow.moved_by_hand(iterate, stage.state(snes.getSolution().array_r))
         iterate = replace(iterate, method=None, is_newtons=False) if iterate.method else iterate
         result, state = scheme.step(iterate, state)
+        if result.damping and (end := checked(snes, stage.unknown(result.x))) is not None:
+            moved = flow.moved_by_hand(result, stage.state(end))
+            result = replace(moved, damping=result.damping, change=result.change)
+            result = replace(result, step_norm=flow.ranks.norm(result.x - iterate.x))
         return self.record(replace(result, method=result.method or scheme.name), state.dt), state
-
-    def intervene(self, iteration: int) -> bool:
-        """Run the user's update function and nonlinear preconditioner. Tell whether x moved."""
-        snes, x, update = self.snes, self.snes.getSolution(), self.snes.getUpdate()
-        if not (update or snes.hasNPC()):
-            return False
-        before = x.array_r.copy()
-        if update:
-            function, args, kwargs = update
-            function(snes, iteration, *args, **kwargs)
-        if snes.hasNPC():
-            precondition(snes, snes.getRhs() or None, x)
-        return self.flow.ranks.any(x.array_r != before)
 
     def move_to(self, iterate: Iterate) -> None:
         """Make an iterate the last, without counting it."""
@@ -83,8 +94,15 @@ class Run:
         """Let the user's tests and monitors see the iterate, and not a probe of the residual."""
         self.flow.problem.show(self.last.x)
         self.snes.getFunction()[0].array_w[:] = self.last.f * self.flow.problem.stage.scale
+        members.of(self.snes, Counts).linear_its = self._earlier + self.flow.linear.tally.iterations
 
     def best(self) -> Iterate:
-        """Return the iterate that had the least residual."""
-        _, x, floor = self._least
-        return self.last if x is self.last.x else self.flow.evaluate(x, self.last.floored(floor))
+        """Return the iterate that had the least residual, or the last if that has less energy.
+
+        Good steps can raise a steep law's residual.
+        """
+        (_, x, floor), last = self._least, self.last
+        if x is last.x:
+            return last
+        least = self.flow.evaluate(x, last.floored(floor))
+        return last if has_descended(self.flow, least, last) else least

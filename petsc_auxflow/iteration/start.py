@@ -60,13 +60,16 @@ def cold_origin(flow: Flow, guess: Iterate) -> State | None:
         return None
     if beyond_pole or not np.isfinite(guess.fnorm):
         return levelled(flow, with_boundary_values(flow, guess))
+    if not problem.traits.pure:  # there may be several solutions, and then the guess chooses one
+        return None
     # The guess is far out of balance. It is kept if its flux has about the size of the data's.
     level = levelled(flow, with_boundary_values(flow, guess))
     drive = drive_of(flow, level)
     c = starting_c(level.points, drive)
     ratio = stress / volume / level.points.means(level.points.law.mu(c) * np.sqrt(c))[0]
     driven = drive.force > 0 or drive.forced.any()
-    return level if not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING else None
+    misleads = not driven or ratio < 1 / _MISLEADING or ratio > _MISLEADING
+    return level if misleads and guess.points.is_monotone() else None
 
 
 def uneven(flow: Flow, x: Array, rows: Mask) -> Mask:

@@ -1,1 +1,1 @@
-"""The default polyalgorithm: the secant scheme, and then Newton's and Picard's methods."""
+"""PETSc's own solvers, and the order in which they and the secant scheme take turns."""

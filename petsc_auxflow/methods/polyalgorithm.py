@@ -21,10 +21,11 @@ from ..iteration.verdict.causes import with_cause
 from ..iteration.verdict.progress import Progress, Stalled
 from ..numerics import Array
 from ..petsc.composition import use_forms
+from ..petsc.limits import SNES_MAX_IT, is_set
 from ..petsc.reasons import Diverged, Reason
-from ..warm.quasi_newton import QuasiNewton, allows_quasi_newton
 from ..warm.scheme import WarmSecant
 from .newton import Newton, line_search_of
+from .unchanged import Attempt
 
 _PATIENCE = 5
 """The steps without progress that the secant scheme may take at first. One that lowers an energy
@@ -41,9 +42,13 @@ class Method(Enum):
     SECANT = "secant"
     NEWTON = "Newton's method"
     BACKTRACKING = "Newton's method with backtracking"
+    SEMISMOOTH = "vinewtonssls"
     PICARD = "Picard's method"
     EXTRA = ""
     """A further try, whose failure is not worth a word."""
+
+
+Turn = tuple[Method, Callable[[], None]]
 
 
 class Polyalgorithm:
@@ -51,17 +56,18 @@ class Polyalgorithm:
 
     _newtons_kind = Newton
 
-    def __init__(self, run: Run, most_steps: int, forms: object, past: Past) -> None:
-        """A turn has `most_steps`. `forms` stands for the lifted forms, as `use_forms` has it."""
-        self._run, self._most_steps, self._forms = run, most_steps, forms
+    def __init__(self, run: Run, forms: object, past: Past, attempt: Attempt | None) -> None:
+        """`forms` stands for the lifted forms, as `use_forms` has it.
+
+        There is an `attempt` if PETSc's solver has had the first turn.
+        """
+        self._run, self._forms, self._attempt = run, forms, attempt
         self._flow, self._problem, self._past = run.flow, run.flow.problem, past
         self._failures: dict[Method, Diverged] = {}
         self._waiting: tuple[Iterate, SecantState] | None = None
         """Where the secant scheme goes on, once it has been set aside."""
         self._least, self._nearest = np.inf, list[Array]()
         """The least residual after any of its steps, and the unknown there, until that is tried."""
-        self.descended: Iterate | None = None
-        """The iterate that is best by its energy, if it was cut short on its way down."""
 
     def solve(self, has_other_linear_solver: bool) -> None:
         """Converge, or raise a failure that says what the methods met.
@@ -79,14 +85,16 @@ class Polyalgorithm:
                     break
         raise self._summary()
 
-    def _turns(self) -> Iterator[tuple[Method, Callable[[], None]]]:
+    def _turns(self) -> Iterator[Turn]:
         """Yield the methods in order. Each is chosen once those before it have failed."""
         run, problem, start = self._run, self._problem, self._problem.stage.start
         own_search, brief = line_search_of(run.snes), 2 * _PATIENCE
         newtons = {Method.NEWTON: partial(self._newton, start, False)}
         if own_search != "bt":
             newtons[Method.BACKTRACKING] = partial(self._newton, start, True)
-        if secant := self._scheme():
+        if self._attempt:
+            yield Method.NEWTON, partial(self._go_on, self._attempt)
+        elif secant := self._scheme():
             patience = _PATIENCE * (1 + 2 * problem.traits.has_energy)
             yield Method.SECANT, partial(self._secant, secant, patience)
             if run.steps > _NOT_WORTH_KEEPING and self._least < run.guess.fnorm:
@@ -96,11 +104,10 @@ class Polyalgorithm:
             yield kind, partial(newtons[kind], brief)
             if self._is_pending(Method.SECANT):
                 yield Method.SECANT, partial(self._secant, secant, 6 * _PATIENCE)
-        elif self._goes_on():
-            yield Method.EXTRA, self._warm_newton
         yield from ((kind, newton) for kind, newton in newtons.items() if self._is_pending(kind))
         if self._nearest:
             yield Method.EXTRA, partial(self._newton, self._nearest.pop(), True, brief)
+        yield from self._further_turns()
         if problem.can_lag and not problem.terms:
             yield Method.EXTRA, partial(self._newton, start, True, guarded=True)
         if problem.can_lag:
@@ -113,16 +120,17 @@ class Polyalgorithm:
         run = self._run
         return WarmSecant(run.flow, run.settings, run.guess, self._past, SecantState())
 
-    def _goes_on(self) -> bool:
-        """Tell whether a form with nothing to lift may start from its past.
+    def _further_turns(self) -> Iterator[Turn]:
+        """Yield the other solvers that PETSc has for this kind of problem."""
+        yield from ()
 
-        A test, a lag or a tape of the user's says that they count on Newton's own steps.
-        """
-        run, flow = self._run, self._flow
-        wants_newton = run.verdict.has_own_test or flow.linear.lags.are_set or flow.problem.is_taped
-        is_posed = self._past.x is not None and np.isfinite(run.guess.fnorm)
-        is_allowed = allows_quasi_newton(flow, run.settings) and self._problem.has_jacobian()
-        return bool(is_posed and is_allowed and not wants_newton)
+    def _go_on(self, attempt: Attempt) -> None:
+        """Finish the turn of PETSc's solver, or raise its failure."""
+        if attempt.onwards is not None and not (attempt.failure and attempt.failure.final):
+            return self._newton(attempt.onwards, False)
+        assert attempt.failure is not None
+        self._nearest = [attempt.best] if attempt.least < np.inf else []
+        raise attempt.failure
 
     def _is_pending(self, method: Method) -> bool:
         """Tell whether a method has yet to have its full turn."""
@@ -132,8 +140,10 @@ class Polyalgorithm:
         run, progress = self._run, Progress(self._problem.fields, patience)
         iterate, state = self._waiting or (run.guess, scheme.first)
         self._resume(iterate)
+        # The second turn is longer, but leaves half of the steps to the methods that follow.
+        steps = max(SNES_MAX_IT, run.steps_left // 2 if self._waiting else 0)
         try:
-            for _ in range(self._most_steps):
+            for _ in range(steps):
                 converged, state = run.step(scheme, state)
                 if converged:
                     return
@@ -141,11 +151,9 @@ class Polyalgorithm:
                     self._least = run.last.fnorm
                     self._nearest = [self._problem.stage.unknown(run.last.x)]
                 progress.watch(run.last, state.errors)
-            raise Stalled(f"it did not converge in {self._most_steps} steps")
+            raise Stalled(f"it did not converge in {steps} steps")
         except Diverged as failure:
             self._waiting = run.last, replace(state, is_last_resort=True, may_resume=False)
-            is_cut_short = failure.final or failure.reason == Reason.DIVERGED_LINEAR_SOLVE
-            self.descended = run.last if self._problem.traits.has_energy and is_cut_short else None
             raise with_cause(self._flow, failure, run.last) from None
 
     def _newton(
@@ -153,23 +161,13 @@ class Polyalgorithm:
     ) -> None:
         guarded = guarded or not self._problem.has_jacobian()
         use_forms(self._problem.ksp, self._forms if guarded else None)
-        progress = Progress(self._problem.fields, patience) if patience else None
-        newton = self._newtons_kind(self._run, self._most_steps, backtracking, guarded, progress)
-        newton.solve(start)
+        self._newtons_kind(self._run, backtracking, guarded, self._progress(patience)).solve(start)
 
-    def _warm_newton(self) -> None:
-        """Take quasi-Newton steps, and a step of the user's Newton whenever they slow down."""
-        run, quasi = self._run, QuasiNewton(self._flow, self._past)
-        goal = self._flow.linear.goal(run.guess.fnorm)
-        use_forms(self._problem.ksp, None)
-        if near := quasi.resume(run.guess, goal):
-            if not quasi.has_ended(near, goal):
-                run.move_to(near)
-            elif run.record(near):
-                return
-        onwards = partial(quasi.onwards, goal=goal)
-        newton = Newton(run, self._most_steps, False, False, None, onwards)
-        newton.solve(self._problem.stage.unknown(run.last.x))
+    def _progress(self, patience: int = 0) -> Progress | None:
+        """A full turn has all the steps that are left. If the limit is ours, it must use them."""
+        if not (patience or is_set(self._run.snes, "snes_max_it")):
+            patience = SNES_MAX_IT
+        return Progress(self._problem.fields, patience) if patience else None
 
     def _picard(self) -> None:
         """Warm up and try Newton's method. If that fails, warm up for longer."""

@@ -1,6 +1,7 @@
 """The fields of an unknown. Each has units of its own, and each component an offset."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,15 @@ class Fields:
     """For each field, the rows of each of its components."""
     size: int
     ranks: Ranks
+
+    def split(self, pools: Mapping[int, list[list[int]]] | None = None) -> "Fields":
+        """Make each component a field. For some fields, `pools` has those that stay together."""
+        groups = (
+            [field[i] for i in pool]
+            for number, field in enumerate(self.components)
+            for pool in (pools or {}).get(number, [[i] for i in range(len(field))])
+        )
+        return Fields(list(groups), self.size, self.ranks)
 
     def sizes(self, v: Array) -> Array:
         """Return each field's largest entry, in size. NaN counts as infinite."""

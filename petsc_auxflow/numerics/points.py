@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from . import SLOWEST, Array
-from .pointlaw import PointLaw
+from . import FASTEST, SLOWEST, TINY, Array
+from .pointlaw import PointLaw, falls
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,14 @@ class Points:
         sums = self.ranks.total(*(w[s] @ values[s] for s in terms), *(w[s].sum() for s in terms))
         top, bottom = np.split(sums, 2)
         return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
+
+    def is_monotone(self) -> bool:
+        """Tell whether the stress is positive and never falls, at each decade that floats hold."""
+        faults, decades = 0, int(np.log10(FASTEST))
+        for c in np.geomspace(TINY, 1 / TINY, 2 * decades + 1):
+            for mu, growth in self.law.uniformly(np.full(len(self.law.slices), c)):
+                faults += int(np.any(np.isnan(mu) | falls(mu, growth)))
+        return not self.ranks.any(faults)
 
     def spread(self, values: Array) -> Array:
         """Turn one value for each term into one for each point."""

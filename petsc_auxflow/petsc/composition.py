@@ -7,16 +7,25 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from ..errors import NOT_CONVERGED, AuxFlowError
-from . import factors, native
+from ..numerics import Array
+from ..numerics.points import Ranks
+from . import factors, members, native
+from .members import Operations
 from .reasons import Reason
+from .runtime import as_vec
 
 _GALERKIN_BOTH = 0
 """PC_MG_GALERKIN_BOTH"""
 
 
+def has_left_npc(snes: PETSc.SNES) -> bool:
+    """Tell whether a nonlinear preconditioner replaces the residual."""
+    return bool(snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT)
+
+
 def refuse_unsupported(snes: PETSc.SNES) -> None:
-    """Raise an error for a feature that would change the answer, and that AuxFlow lacks."""
-    if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
+    """Raise an error for a feature that would change the answer, and that our own steps lack."""
+    if has_left_npc(snes):
         raise AuxFlowError(
             "AuxFlow cannot use a left nonlinear preconditioner, whose residual has no "
             "viscosity; use -snes_npc_side right."
@@ -42,13 +51,51 @@ def borrowed(snes: PETSc.SNES) -> Iterator[None]:
         raise PETSc.Error(NOT_CONVERGED)
 
 
-def precondition(snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
+def has_hooks(snes: PETSc.SNES) -> bool:
+    """Tell whether a function of the user's is to see each step, and may change it or the data."""
+    return bool(members.of(snes, Operations).update) or _has_checks(snes.getLineSearch())
+
+
+def intervene(snes: PETSc.SNES) -> bool:
+    """Run the user's update function and nonlinear preconditioner. Tell whether x moved."""
+    x, update = snes.getSolution(), members.of(snes, Operations).update
+    if not (update or snes.hasNPC()):
+        return False
+    before = x.array_r.copy()
+    if update:
+        members.invoke(update, snes, snes.getIterationNumber())
+    if snes.hasNPC():
+        _precondition(snes, x)
+    return Ranks(x.comm.tompi4py()).any(x.array_r != before)
+
+
+def _precondition(snes: PETSc.SNES, x: PETSc.Vec) -> None:
     """Apply the nonlinear preconditioner to x. Where it fails, x stays as it is."""
     before, npc = x.array_r.copy(), snes.getNPC()
-    npc.solve(b, x)
+    npc.solve(snes.getRhs() or None, x)
     failed = npc.getConvergedReason() < 0 and npc.getConvergedReason() != Reason.DIVERGED_MAX_IT
     if failed or not x.norm() < float("inf"):
         x.array_w[:] = before
+
+
+def checked(snes: PETSc.SNES, end: Array) -> Array | None:
+    """Show a step to the checks of the user's line search. Return its end if they change that."""
+    search, x, y = snes.getLineSearch(), snes.getSolution(), snes.getSolutionUpdate()
+    if not _has_checks(search):
+        return None
+    before, step, result = (ctypes.c_bool() for _ in range(3))
+    y.array_w[:] = x.array_r - end
+    native.call("SNESLineSearchSetLambda", search, native.Real(1))
+    native.call("SNESLineSearchPreCheck", search, x, y, ctypes.byref(before))
+    with as_vec(x, x.array_r - y.array_r) as w:
+        native.call("SNESLineSearchPostCheck", search, x, y, w, *map(ctypes.byref, (step, result)))
+        end = w.array_r.copy() if result else x.array_r - y.array_r
+    return end if before or step or result else None
+
+
+def _has_checks(search: PETSc.SNESLineSearch) -> bool:
+    getters = "SNESLineSearchGetPreCheck", "SNESLineSearchGetPostCheck"
+    return any(native.get(getter, search, native.Pointer, None) for getter in getters)
 
 
 def use_forms(ksp: PETSc.KSP, forms: object) -> None:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
 from petsc4py import PETSc
 
+from ..numerics.points import Ranks
 from . import native
-from .runtime import with_options
+from .runtime import has_entries, with_options
 
 T = TypeVar("T")
 FACTORISATIONS = ("lu", "cholesky")
@@ -35,6 +37,21 @@ def with_workspace(ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
             forget(ksp)
             result = solve()
     return result
+
+
+def holds_nan(matrix: PETSc.Mat) -> bool:
+    """Tell whether an assembled matrix has an entry that is not finite.
+
+    MUMPS would delay every pivot of such a matrix, and then ask for more workspace.
+    """
+    if not has_entries(matrix):
+        return False
+    ones, sums = matrix.createVecs()
+    ones.set(1)
+    matrix.mult(ones, sums)
+    found = Ranks(matrix.comm.tompi4py()).any(~np.isfinite(sums.array_r))
+    ones.destroy(), sums.destroy()
+    return found
 
 
 def restore_workspace(ksp: PETSc.KSP) -> None:

@@ -11,13 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 Int, Real, Pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_double, ctypes.c_void_p
-SNES_RTOL, SNES_ATOL, SNES_DTOL, SNES_MAX_IT = 1e-8, 1e-50, 1e4, 50
-KSP_RTOL, KSP_MAX_IT = 1e-5, 10000
-"""PETSc's defaults. They say nothing of the user's problem."""
 _ARG_WRONG = 62
 """PETSC_ERR_ARG_WRONG"""
-_MOST_WORDS = 256
-"""A SNES's table of operations follows its header, within this many pointers."""
 
 
 @functools.cache
@@ -60,6 +55,24 @@ def computes_jacobian(snes: PETSc.SNES) -> bool:
     """Tell whether a SNES has a function for its Jacobian, perhaps from its DM."""
     call("SNESGetJacobian", snes, None, None, ctypes.byref(function := Pointer()), None)
     return bool(function.value)
+
+
+def has_jacobian(snes: PETSc.SNES) -> bool:
+    """Tell whether the user has given a Jacobian that their linear solver can work with."""
+    matrix = snes.getJacobian()[1]
+    if snes.getKSP().getPC().getType() == "bddc":
+        return bool(matrix) and matrix.getType() == "is"
+    return bool(matrix) or computes_jacobian(snes)
+
+
+def checks_domain(snes: PETSc.SNES) -> bool:
+    """Tell whether a SNES heeds SNESSetJacobianDomainError."""
+    return bool(get("SNESGetCheckJacobianDomainError", snes, ctypes.c_bool))
+
+
+def forces_iteration(snes: PETSc.SNES) -> bool:
+    """Tell whether a SNES must take a step from any guess."""
+    return bool(get("SNESGetForceIteration", snes, ctypes.c_bool))
 
 
 def has_objective(snes: PETSc.SNES) -> bool:
@@ -112,23 +125,6 @@ def without_lags(snes: PETSc.SNES) -> Iterator[None]:
 def pattern_of(matrix: PETSc.Mat) -> int:
     """Return a number that changes whenever a matrix's pattern of entries does."""
     return int(get("MatGetNonzeroState", matrix, ctypes.c_int64))
-
-
-def function_for_bounds(snes: PETSc.SNES) -> int | None:
-    """Return the address that SNESVISetComputeVariableBounds was given, if it has been called."""
-    address: int | None = ctypes.cast(snes.handle, ctypes.POINTER(Pointer))[_place_of_bounds()]
-    return address
-
-
-@functools.cache
-def _place_of_bounds() -> int:
-    """That callback has no getter. So set one on a new SNES, and see where it goes."""
-    snes, mark = PETSc.SNES().create(PETSc.COMM_SELF), ctypes.cast(_library().VecSet, Pointer)
-    call("SNESVISetComputeVariableBounds", snes, mark)
-    words = ctypes.cast(snes.handle, ctypes.POINTER(Pointer))
-    place = next(i for i in range(_MOST_WORDS) if words[i] == mark.value)
-    snes.destroy()
-    return place
 
 
 def begin_traceback(message: str) -> None:

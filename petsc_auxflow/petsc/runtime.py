@@ -82,6 +82,11 @@ def global_rows(mask: Mask, like: PETSc.Mat | PETSc.Vec) -> Index:
     return (np.flatnonzero(mask) + like.getOwnershipRange()[0]).astype(PETSc.IntType)
 
 
+def has_entries(matrix: PETSc.Mat) -> bool:
+    """Tell whether a matrix is stored, and so can be changed entry by entry."""
+    return str(matrix.getType()).endswith(("aij", "dense", "nest", "is"))
+
+
 def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return a matrix of that type, which may be the matrix itself."""
     is_aij = matrix.getType() in ("seqaij", "mpiaij")

@@ -7,7 +7,8 @@ from ..frontends.protocol import Problem
 from ..iteration.floor import has_plug
 from ..iteration.run import Run
 from ..iteration.state import Iterate
-from ..petsc.native import SNES_RTOL
+from ..petsc.limits import SNES_RTOL
+from ..petsc.native import forces_iteration
 from ..petsc.reasons import Reason
 
 _NEAR = 0.1
@@ -30,7 +31,7 @@ def past_for(problem: Problem, guess: Iterate) -> Past:
 def is_repeat(past: Past, problem: Problem, guess: Iterate) -> bool:
     """Tell whether the verdict on the last solve holds for this guess too."""
     is_same = past.f is not None and past.tolerances == problem.snes.getTolerances()[:3]
-    return is_same and not problem.ranks.any(past.f != guess.f)
+    return is_same and not (problem.ranks.any(past.f != guess.f) or forces_iteration(problem.snes))
 
 
 def extended(past: Past, run: Run) -> Past:

@@ -1,4 +1,4 @@
-"""Steps that cost one residual, on the matrix that is kept. They serve any form.
+"""Steps that cost one residual, on the matrix that is kept.
 
 Each is a step of Anderson's method, which is Broyden's with all the latest steps fitted at once:
 those remove what they can of the residual, and a back-solve removes the rest.
@@ -12,10 +12,10 @@ import numpy as np
 from ..frontends.past import Past
 from ..iteration.flow import Flow, limit_of_mu
 from ..iteration.state import Iterate, Response
+from ..iteration.verdict.judge import DEFAULT_ERROR, contraction_for
 from ..numerics import EPS, Array
 from ..numerics.pairs import Pairs
 from ..numerics.points import Flux
-from ..options import Settings
 from ..petsc.runtime import event
 from .reuse import AFTER_MATRIX, Reuse
 
@@ -33,18 +33,12 @@ class _Point(NamedTuple):
     fnorm: float
 
 
-def allows_quasi_newton(flow: Flow, settings: Settings) -> bool:
-    """Tell whether no option asks for other steps, and no callback counts on seeing each matrix."""
-    is_default = settings.correctors != 0 and not settings.gap_rtol and not settings.c0
-    return is_default and flow.problem.is_passive
-
-
 class QuasiNewton:
     """Takes the steps of one solve. Those that share a matrix count as one SNES iteration."""
 
-    def __init__(self, flow: Flow, past: Past) -> None:
+    def __init__(self, flow: Flow, guess: Iterate, past: Past) -> None:
         self._flow, self._problem, self._solves = flow, flow.problem, past.solves
-        self._reuse = Reuse(flow)
+        self._reuse, self._guess = Reuse(flow), guess
 
     def resume(self, guess: Iterate, goal: float) -> Iterate | None:
         """Extrapolate from the last solves, and go on with their matrix if that still pays."""
@@ -88,9 +82,11 @@ class QuasiNewton:
         ranks, sizes = self._flow.ranks, self._problem.fields.sizes
         pairs, responses, shares = Pairs(), list[Response](), list[float]()
         with event("AuxFlowQuasiNewton"):
-            while at.fnorm > goal and len(shares) < most and self._pays(shares, goal / at.fnorm):
+            while len(shares) < most and (needed := self._needed(at, responses, goal)) < 1:
+                if not self._pays(shares, needed):
+                    break
                 fitted, rest = pairs.fit(at.f, ranks)
-                d, unsolved = self._reuse.solve(rest, goal / at.fnorm)
+                d, unsolved = self._reuse.solve(rest, needed)
                 if not (new := self._moved(at, d := fitted + d)):
                     break
                 responses = [*responses, Response(sizes(d), at.f - new.f)][-_KEPT_RESPONSES:]
@@ -105,6 +101,17 @@ class QuasiNewton:
                     pairs = pairs.extended(d, responses[-1].fall, ranks)
                 shares, at = [*shares, left / at.fnorm], new
         return at, responses
+
+    def _needed(self, at: _Point, responses: list[Response], goal: float) -> float:
+        """Return the share of the residual that is to remain, for the whole and for each field."""
+        if at.fnorm > goal or not responses:
+            return goal / at.fnorm if at.fnorm else np.inf
+        problem, fields, step = self._problem, self._problem.fields, responses[-1].sizes
+        peaks = np.max([fields.sizes(f) for f in (self._guess.f, *(r.fall for r in responses))], 0)
+        left = fields.sizes(at.f * ~problem.multipliers)
+        wanted = contraction_for(goal / self._guess.fnorm) * peaks
+        shares = np.fmin(wanted / left, DEFAULT_ERROR * fields.variations(at.x) / step)
+        return float(np.min(shares, initial=np.inf, where=step > _ROUND_OFF * fields.sizes(at.x)))
 
     def _pays(self, shares: list[float], needed: float) -> bool:
         """Compare the steps that are left, at the rate of the last two, with a new matrix."""

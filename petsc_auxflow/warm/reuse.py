@@ -26,8 +26,7 @@ class Reuse:
     def has_matrix(self) -> bool:
         """Tell whether one is kept that the method has made itself, and not the fall-back."""
         kept = self._linear.kept
-        is_own = kept is not None and bool(kept.linearisation) == bool(self._problem.terms)
-        return is_own and native.has_operators(self._kept.ksp.getPC())
+        return bool(kept and kept.linearisation and native.has_operators(kept.ksp.getPC()))
 
     def still_pays(self) -> bool:
         """Keep the last solve's matrix while a solve costs less than the mean since it was made."""
@@ -48,8 +47,6 @@ class Reuse:
 
     def price(self) -> float:
         """Return the number of quasi-Newton steps that cost as much as a new matrix."""
-        if not self._kept.linearisation:  # Newton's step has no work at the points
-            return max(self._kept.factor_cost, ASSEMBLY)
         return self._kept.factor_cost + ASSEMBLY + self._pointwise()
 
     def correctors(self) -> float:

@@ -10,19 +10,17 @@ from ..iteration.flow import Flow, limit_of_mu
 from ..iteration.linear.solver import along
 from ..iteration.search import search
 from ..iteration.secant.corrector import FEWEST, search_corrected
-from ..iteration.secant.scheme import S, Secant
+from ..iteration.secant.scheme import OVERSHOOT, S, Secant
 from ..iteration.state import Iterate, Step
 from ..numerics import Array
 from ..options import Settings
-from ..petsc.native import SNES_ATOL, SNES_RTOL
+from ..petsc.limits import SNES_ATOL, SNES_RTOL
 from ..petsc.reasons import Diverged
-from .quasi_newton import PROGRESS, QuasiNewton, allows_quasi_newton
+from .quasi_newton import PROGRESS, QuasiNewton
 from .reuse import Reuse
 
 _NEAR = 0.1
 """After a matrix whose step leaves less than this share of the residual, quasi-Newton steps pay."""
-_POLISH = 1e-4
-"""Newton's last step ends about this far below the tolerance, and derivatives count on that."""
 
 
 class WarmSecant(Secant[S]):
@@ -33,14 +31,15 @@ class WarmSecant(Secant[S]):
     ) -> None:
         """`blank` is the state of a solve that has no past."""
         super().__init__(flow, settings)
-        self._guess, self._quasi, self._reuse = guess, QuasiNewton(flow, past), Reuse(flow)
-        self._is_allowed = allows_quasi_newton(flow, settings)
-        self.is_smooth = self._is_allowed and past.x is not None and past.floor is None
+        self._guess, self._quasi, self._reuse = guess, QuasiNewton(flow, guess, past), Reuse(flow)
+        is_asked = settings.correctors == 0 or settings.gap_rtol or settings.c0  # for other steps
+        is_allowed = bool(flow.problem.terms and flow.problem.is_passive and not is_asked)
+        self.is_smooth = is_allowed and past.x is not None and past.floor is None
         """Whether the solve goes on from one that had no plug."""
         # A tolerance that is relative to the whole solution leaves noise in a functional of it.
         is_default = flow.problem.snes.getTolerances()[:2] == (SNES_RTOL, SNES_ATOL)
         is_whole = past.x is None and flow.linear.is_direct
-        self._polishes = self._is_allowed and is_default and (is_whole or flow.problem.is_taped)
+        self._polishes = is_allowed and is_default and (is_whole or flow.problem.is_taped)
         self.first = replace(
             blank,
             errors=np.full(flow.problem.terms, np.inf),
@@ -127,7 +126,7 @@ class WarmSecant(Secant[S]):
             return None, state
 
     def _quasi_newton(self, start: Iterate, state: S, polishing: bool = False) -> tuple[Iterate, S]:
-        goal = _POLISH * state.goal if polishing else state.goal
+        goal = OVERSHOOT * state.goal if polishing else state.goal
         result = self._quasi.onwards(start, goal, polishing=polishing)
         return (result, state) if result else (start, replace(state, is_near=False))
 

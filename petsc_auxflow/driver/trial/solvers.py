@@ -17,6 +17,7 @@ from ...numerics import TINY, Array, Index
 from ...numerics.fields import Fields
 from ...numerics.points import Ranks
 from ...options import Settings
+from ...petsc.composition import has_left_npc
 from ...snes import AuxFlow
 from .compilation import Compilation
 from .ledger import Entry, Ledger
@@ -97,7 +98,7 @@ def obstacle_of(snes: PETSc.SNES, convergence_test: str | None) -> str:
         return "it is AuxFlow already"
     if kind.startswith("ksp") or convergence_test == "skip" or snes.getTolerances()[3] <= 1:
         return "it takes a fixed number of steps"
-    if kind in _COMPOSED or (snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT):
+    if kind in _COMPOSED or has_left_npc(snes):
         return f"it is a composed solver ({kind})"
     return ""
 

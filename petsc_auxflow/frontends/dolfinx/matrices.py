@@ -1,10 +1,13 @@
 """The matrices for the complement and its preconditioner: the user's, where they have room."""
 
+import itertools
+
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
 from ...numerics import Index, Mask
+from ...petsc import native
 from ...petsc.runtime import copy_null_spaces
 from .blocks import Table
 from .given import jacobian_arguments
@@ -35,6 +38,8 @@ class Filled:
             for i, row in enumerate(table)
         ]
         self._form = table if self._layout.has_blocks else table[0][0]
+        self._theirs = made_for if is_theirs and not theirs.assembled else None
+        """The user's form, until it is known that the matrix has kept all of its entries."""
         if split:
             self.matrix = subdomain_matrix(self._layout, self._form, like)
         elif is_theirs:
@@ -49,13 +54,34 @@ class Filled:
             fem.dirichletbc(u, [rows, rows], u.function_space)
             for u, rows in zip(self._layout.unknowns, dofs, strict=True)
         ]
-        self.matrix.zeroEntries()
-        assemble_matrix(self.matrix, self._form, bcs, diag=diagonal)
-        self.matrix.assemble()
+
+        def fill(form: fem.Form | Table) -> None:
+            self.matrix.zeroEntries()
+            assemble_matrix(self.matrix, form, bcs, diag=diagonal)
+            self.matrix.assemble()
+
+        # A first assembly gives up the room that it has not used, which their Jacobian may need.
+        own, self._theirs, blocks = self._theirs, None, _blocks_of(self.matrix)
+        if own is not None and any(block.getType()[3:] != "aij" for block in blocks):
+            fill(own)
+            own = None
+        fill(self._form)
+        if own is not None and any(block.getInfo()["nz_unneeded"] for block in blocks):
+            for block in blocks:
+                native.call("MatResetPreallocation", block)
+            fill(own)
+            fill(self._form)
         if self._is_split:
             share_dirichlet_rows(self.matrix, fixed, diagonal)
         if theirs and theirs != self.matrix:
             copy_null_spaces(theirs, self.matrix, keep=True)
+
+
+def _blocks_of(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    if matrix.getType() != "nest":
+        return [matrix]
+    places = itertools.product(*map(range, matrix.getNestSize()))
+    return list(filter(None, itertools.starmap(matrix.getNestSubMatrix, places)))
 
 
 def _has_room(matrix: PETSc.Mat, room: Table, table: Table) -> bool:

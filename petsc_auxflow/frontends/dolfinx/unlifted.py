@@ -1,10 +1,12 @@
 """A DOLFINx problem in which nothing is lifted."""
 
+import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
-from ...forms.describe import Unlifted
+from ...forms.scalarise import Expr
 from ...numerics import Array
-from ..lifted.unlifted import UnliftedFrontEnd
+from ..lifted.unlifted import UnliftedFrontEnd, UnliftedProblem
 from ..opaque import OpaqueProblem
 from ..protocol import Problem
 from ..stage import Stage
@@ -16,22 +18,24 @@ from .verify import Verified
 class DolfinxUnlifted(UnliftedFrontEnd[UserProblem]):
     """Its steps are Newton's."""
 
-    def problem(self, stage: Stage) -> Problem:
+    def as_given(self, stage: Stage) -> Problem:
         if self.user.given.in_ts:  # whose unknown need not be the state
             return OpaqueProblem(stage)
-        problem = _Problem(stage, self.user)
-        if self.user.residual and not self.user.is_verified and not problem.verify_form():
-            self.user.residual = {}
-        is_linear = self._why is Unlifted.LINEAR
-        problem.is_affine = is_linear and problem.is_passive and self.user.is_verified
-        return problem
+        return self._oriented(_Problem(stage, self.user))
+
+    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+        user = self.user
+        if user.residual and not (user.given.in_ts or user.is_verified):
+            problem = _Problem(Stage.plain(snes, snes.getSolution()), user)
+            user.residual = user.residual if problem.verify_form() else {}
+        return user.is_verified and not (user.has_callbacks or user.given.in_ts)
+
+    def _blocks(self) -> list[tuple[ufl.Form, Expr]]:
+        user = self.user
+        return [(user.residual.get((i,), ufl.Form([])), u) for i, u in enumerate(user.unknowns)]
 
 
-class _Problem(Verified, OpaqueProblem):
-    def __init__(self, stage: Stage, user: UserProblem) -> None:
-        OpaqueProblem.__init__(self, stage)
-        self._adopt(user)
-
+class _Problem(Verified, UnliftedProblem):
     def verify_form(self) -> bool:
         """Compare the user's residual with the form, which their library has compiled already."""
         user = self._user

@@ -31,8 +31,6 @@ Parts = dict[tuple[int, ...], ufl.Form]
 class UserProblem(Layout):
     """The `Host` of a DOLFINx solver."""
 
-    default_ksp_rtol: float | None = None
-
     def __init__(self, given: Given) -> None:
         unknowns: Sequence[fem.Function] = given.u if isinstance(given.u, Sequence) else [given.u]
         if not all(isinstance(unknown, fem.Function) for unknown in unknowns):
@@ -147,6 +145,10 @@ class UserProblem(Layout):
 
     def without_checks(self) -> AbstractContextManager[None]:
         return nullcontext()
+
+    def integrate(self, form: ufl.Form) -> float:
+        local = fem.assemble_scalar(fem.form(form, **self.given.options()))
+        return float(self.mesh.comm.allreduce(local))
 
     def is_taped(self) -> bool:
         return False

@@ -38,19 +38,29 @@ def analyse(user: UserContext, settings: Settings, refusals: Refusals) -> FrontE
     """Read a solver's form."""
     refuse_named_law(settings)
     if user.problem.is_linear:
-        return UnliftedFrontEnd(user, Unlifted.LINEAR)
+        return _Unlifted(user, Unlifted.LINEAR)
     form, extras = _components(user.problem.F)
     hints = {key: user.restricted(value) for key, value in user.hints.items()}
     nothing = None, Unlifted.LINEAR, None
     lifting, why, binding = nothing if form.empty() else _read(form, user, hints, refusals)
     if why is Unlifted.LINEAR and not any(user.u in extra.coefficients() for extra in extras):
-        return UnliftedFrontEnd(user, why)
+        return _Unlifted(user, why)
     if why := Unlifted.NO_VISCOSITY if why is Unlifted.LINEAR else why:
         fall_back(settings, user.u.function_space().comm, why)
     if lifting is None or binding is None:
-        return UnliftedFrontEnd(user, why)
+        return _Unlifted(user, why)
     assembly = Assembly(user, lifting, binding, extras)
     return FiredrakeFrontEnd(assembly, lambda _, *given: analyse(user, *given), settings.balance)
+
+
+class _Unlifted(UnliftedFrontEnd[UserContext]):
+    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+        user, extras = self.user, _components(self.user.problem.F)[1]
+        is_plain = user.has_plain_rows and not user.has_callbacks
+        return is_plain and not any(user.u in extra.coefficients() for extra in extras)
+
+    def _blocks(self) -> list[tuple[ufl.Form, Expr]]:
+        return [(_components(self.user.problem.F)[0], self.user.u)]
 
 
 def _read(

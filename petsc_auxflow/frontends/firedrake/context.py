@@ -2,6 +2,7 @@
 
 import copy
 import importlib.metadata
+import inspect
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -47,8 +48,6 @@ COMPILERS = (
 
 class UserContext:
     """The `Host` of a Firedrake solver: its problem, callbacks and matrices."""
-
-    default_ksp_rtol = Solver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
 
     def __init__(self, context: _SNESContext) -> None:
         self.native = context
@@ -105,6 +104,9 @@ class UserContext:
         """Run the user's callback, unless it has just run at this state."""
         if self.native._pre_function_callback is not None and not self._is_repeat:
             self.native._pre_function_callback(x)
+
+    def integrate(self, form: ufl.Form) -> float:
+        return float(fd.assemble(form))
 
     def with_dirichlet_values(self, x: Array) -> Array:
         """Return x with the boundary values of the problem."""
@@ -319,6 +321,19 @@ class LiftedContext:
 def space_on(dm: PETSc.DM) -> WithGeometry | None:
     """Return the function space on a DM, if Firedrake has put one there."""
     return dmhooks.get_function_space(dm) if dm and dm.getAttr("__fs_info__") else None
+
+
+def defaults_of(snes: PETSc.SNES) -> frozenset[str]:
+    """Return the options of a SNES that its Firedrake solver has filled in, if one is calling.
+
+    A user's value may equal the default, but it is not that very object.
+    """
+    frame, defaults = inspect.currentframe(), Solver.DEFAULT_KSP_PARAMETERS
+    while frame := frame and frame.f_back:
+        solver = frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
+        if isinstance(solver, OptionsManager) and getattr(solver, "snes", None) == snes:
+            return frozenset(k for k, v in defaults.items() if solver.parameters.get(k) is v)
+    return frozenset(defaults if space_on(snes.getDM()) else ())
 
 
 def problem_of(solver: Solver) -> fd.NonlinearVariationalProblem:

@@ -13,8 +13,8 @@ from ...numerics import HALF_DIGITS, Array
 from ...options import Settings
 from ...petsc.runtime import attached
 from ..lifted.timestep import NO_UDOT, beyond_form, read_rate
-from ..opaque import OpaqueFrontEnd, RateProblem
-from ..protocol import FrontEnd, Linearisation, Posed
+from ..opaque import OpaqueFrontEnd, OpaqueProblem, RateProblem
+from ..protocol import FrontEnd, Linearisation, Posed, Problem
 from ..stage import Stage, evaluate
 from .analysis import analyse
 from .context import Solver, UserContext, activated
@@ -53,6 +53,16 @@ class StageFrontEnd(FrontEnd):
     def is_ready(self) -> bool:
         """Tell whether the analysis of the form still serves."""
         return not isinstance(self._inner, FiredrakeFrontEnd) or self._inner.is_ready()
+
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
+        is_lent = snes.getKSP().getDM() != snes.getDM()
+        inner = self._inner
+        return isinstance(inner, FiredrakeFrontEnd) and (
+            is_lent or inner.has_own_steps(snes, False)
+        )
+
+    def as_given(self, stage: Stage) -> Problem:
+        return OpaqueProblem(stage)
 
     def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
         assert isinstance(self._inner, FiredrakeFrontEnd)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...numerics import Array, inner
+from ...numerics.fields import Fields
 from ...numerics.pointlaw import falls
 from ..protocol import Linearisation, Problem
 
@@ -14,7 +15,12 @@ model that is nearer than that makes good steps, and the verdict does not rely o
 
 
 def faults_of(
-    problem: Problem, terms: list[tuple[int, float]], guess: Array, f: Array, x: Array
+    problem: Problem,
+    fields: Fields,
+    terms: list[tuple[int, float]],
+    guess: Array,
+    f: Array,
+    x: Array,
 ) -> dict[int, str] | None:
     """Return what is wrong with each term that is no law, or None if the data cannot tell.
 
@@ -27,7 +33,7 @@ def faults_of(
     known = np.isfinite(own) & ~problem.fixed
     if not ranks.any(known):
         return None
-    work = problem.fields.totals(np.where(known & np.isfinite(f), (at.x - guess) * (own - f), 0))
+    work = fields.totals(np.where(known & np.isfinite(f), (at.x - guess) * (own - f), 0))
     unsquared = points.means(abs(at.q - inner(at.g, at.g))) > _SQUARES * points.means(at.q)
     # A viscosity on facets, or a stress that falls, can make the whole material's work negative.
     if problem.traits.weak or ranks.any(falls(*points.law.mu_and_growth(at.q)) & (mu > 0)):

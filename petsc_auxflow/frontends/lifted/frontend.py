@@ -9,10 +9,14 @@ from petsc4py import PETSc
 from ...forms.describe import describe, laws_of
 from ...forms.detect import Refusals
 from ...options import Settings
+from ...petsc import native
 from ...petsc.runtime import event
-from ..protocol import Field, FrontEnd
+from ..opaque import OpaqueProblem
+from ..protocol import Field, FrontEnd, Problem
+from ..stage import Stage
 from .host import Host
 from .lifting import Lifting
+from .unlifted import UnliftedProblem
 
 Analyse = Callable[[PETSc.SNES, Settings, Refusals], FrontEnd]
 """Reads the same form again, and does not lift some terms."""
@@ -27,6 +31,13 @@ class LiftedFrontEnd(FrontEnd):
 
     def __init__(self, user: Host, lifting: Lifting, again: Analyse, balance: bool) -> None:
         self.user, self.lifting, self._again, self.balance = user, lifting, again, balance
+
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
+        return bool(self.lifting.quads) or not native.has_jacobian(snes)
+
+    def as_given(self, stage: Stage) -> Problem:
+        in_ts = native.type_of_ts(stage.snes)  # whose unknown need not be the state
+        return OpaqueProblem(stage) if in_ts else UnliftedProblem(stage, self.user)
 
     def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
         return self._again(snes, settings, self.lifting.refusing(faults))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
+import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -20,8 +21,6 @@ class Host(Protocol):
 
     has_callbacks: bool
     """Whether functions of the user's see each state or matrix."""
-    default_ksp_rtol: float | None
-    """The linear tolerance that the library sets if the user does not."""
 
     def is_taped(self) -> bool:
         """Tell whether an adjoint tape is in use."""
@@ -36,6 +35,12 @@ class Host(Protocol):
     @property
     def components(self) -> list[list[slice | Index]]:
         """The owned rows of each component of each field."""
+
+    def with_dirichlet_values(self, x: Array) -> Array:
+        """Return x with the values that the boundary conditions have. This sets the unknown."""
+
+    def integrate(self, form: ufl.Form) -> float:
+        """Assemble a functional of the user's data."""
 
     def move_to(self, x: Array, layout: PETSc.Vec) -> None:
         """Set the user's unknown, and what their callbacks derive from it."""
@@ -57,9 +62,12 @@ class Hosted(Problem):
 
     def _adopt(self, user: Host) -> None:
         self._user, self.fixed = user, user.dirichlet_rows
-        self.is_passive, self.is_taped = not user.has_callbacks, user.is_taped()
-        self.default_ksp_rtol = user.default_ksp_rtol
-        self.fields = Fields(user.components, self.stage.guess.size, self.ranks)
+        self.is_passive &= not user.has_callbacks
+        self.is_taped = user.is_taped()
+        self.fields = Fields(user.components, self.stage.guess.size, self.ranks).split()
+
+    def with_dirichlet_values(self, x: Array) -> Array:
+        return self._user.with_dirichlet_values(x)
 
     def in_use(self) -> AbstractContextManager[None]:
         return self._user.without_checks()

@@ -12,7 +12,14 @@ from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
 from ...forms.algebra import ONE, collect, monomials
-from ...forms.classify import constraint_factors, holds_weak_terms, lifted_fields, traits_of
+from ...forms.classify import (
+    constraint_factors,
+    holds_weak_terms,
+    lifted_fields,
+    multipliers_of,
+    pools_of,
+    traits_of,
+)
 from ...forms.components import components
 from ...forms.derivative import blended_derivative
 from ...forms.detect import Library, Refusals, Structure, ViscousTerm, region_of
@@ -55,6 +62,7 @@ class Lifting(ABC):
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
         self.traits = traits_of(structure, u, self.test)
+        self.multipliers, self._pools = multipliers_of(structure), pools_of(structure)
         self.quads: Sequence[Quadrature] = [
             self._quadrature(
                 replace(term, mu=self.guard(term.mu)),
@@ -62,6 +70,13 @@ class Lifting(ABC):
             )
             for term in structure.terms
         ]
+
+    def pools(self, counts: list[int]) -> dict[int, list[list[int]]]:
+        """Return the components that share a unit, for fields that store so many at a node."""
+        sizes = self.structure.field_sizes
+        return {
+            field: pools for field, pools in self._pools.items() if counts[field] == sizes[field]
+        }
 
     @abstractmethod
     def _constant(self, value: float) -> Expr:

@@ -12,7 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...forms.traits import Traits
-from ...numerics import NOT_ZERO, Array, inner
+from ...numerics import NOT_ZERO, Array, Mask, inner
+from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...petsc.runtime import event
@@ -48,7 +49,10 @@ class LiftedProblem(Hosted, ABC):
         self._adopt(user)
         self._lifting, self._balance = lifting, balance
         self.traits, self.loop = traits, lifting.loop
-        self.lifted = self.fields.rows_of(lifting.fields)
+        self._whole = whole = Fields(user.components, stage.guess.size, self.ranks)
+        """The fields as the form has them."""
+        counts = [len(components) for components in whole.components]
+        self.fields, self.lifted = whole.split(lifting.pools(counts)), whole.rows_of(lifting.fields)
         self.can_correct = all(quad.term.variational for quad in lifting.quads)
         self.terms, self._guess = len(lifting.quads), stage.guess
         self._orientation: _Orientation | None = None
@@ -98,9 +102,14 @@ class LiftedProblem(Hosted, ABC):
         return next(iter(self._signs), 1.0)
 
     @property
-    def field_signs(self) -> Array:
+    def row_signs(self) -> Array:
         signs = dict(reversed([*zip(self._fields_of_terms(), self._signs, strict=True)]))
-        return np.array([signs.get(field, 1.0) for field in range(len(self.fields.components))])
+        count = len(self._whole.components)
+        return self._whole.spread(np.array([signs.get(field, 1.0) for field in range(count)]))
+
+    @cached_property
+    def multipliers(self) -> Mask:
+        return self._whole.rows_of(self._lifting.multipliers)
 
     def _fields_of_terms(self) -> list[int]:
         structure = self._lifting.structure
@@ -141,7 +150,7 @@ class LiftedProblem(Hosted, ABC):
 
     def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
         fields, signs = self._fields_of_terms(), self._oriented().signs
-        faults = faults_of(self, list(zip(fields, signs, strict=True)), guess, f, x)
+        faults = faults_of(self, self._whole, list(zip(fields, signs, strict=True)), guess, f, x)
         self._lifting.checked_signs = signs if faults == {} else None
         return faults or {}
 

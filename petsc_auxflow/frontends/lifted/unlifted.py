@@ -1,14 +1,18 @@
 """Decide whether a form is worth lifting, and what to do with one that is not."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Generic, TypeVar
 
+import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
+from ...forms.definite import Part, parts_of, sign_of
 from ...forms.describe import FALLING_BACK, NOTHING_FOUND, Unlifted, why_not_lifted
 from ...forms.detect import Structure
+from ...forms.scalarise import Expr
 from ...options import STEM, Settings
 from ...petsc.runtime import say_once
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
@@ -51,18 +55,50 @@ class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
 
     def __init__(self, user: H, why: str) -> None:
         super().__init__(why)
-        self.user = user
+        self.user, self._sign = user, 0.0
 
-    def problem(self, stage: Stage) -> Problem:
-        problem = _UnliftedProblem(stage, self.user)
-        problem.is_affine = self._why is Unlifted.LINEAR and problem.is_passive
-        return problem
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
+        """Within bounds, a linear form that is symmetric and definite is the law p = 2."""
+        is_known = has_bounds and self._why is Unlifted.LINEAR and self._is_only_the_form(snes)
+        self._sign = sign_of(self._parts, self.user.integrate) if is_known else 0.0
+        return bool(self._sign)
+
+    def as_given(self, stage: Stage) -> Problem:
+        return self._oriented(UnliftedProblem(stage, self.user))
 
     def like_unknown(self, values: PETSc.Vec, name: str) -> Field:
         return self.user.like_unknown(values, name)
 
+    def _oriented(self, problem: "UnliftedProblem") -> Problem:
+        problem.definite_sign = self._sign
+        return problem
 
-class _UnliftedProblem(Hosted, OpaqueProblem):
+    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+        """Tell whether the form and its Dirichlet values are all there is to the residual."""
+        raise NotImplementedError
+
+    def _blocks(self) -> list[tuple[ufl.Form, Expr]]:
+        """Return each block of the form, with the unknown that its test function belongs to."""
+        raise NotImplementedError
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return parts_of(self._blocks())
+
+
+class UnliftedProblem(Hosted, OpaqueProblem):
+    """It knows the fields and the Dirichlet rows, and nothing else of the form."""
+
+    definite_sign = 0.0
+
     def __init__(self, stage: Stage, user: Host) -> None:
         OpaqueProblem.__init__(self, stage)
         self._adopt(user)
+
+    @property
+    def is_definite(self) -> bool:
+        return bool(self.definite_sign)
+
+    @property
+    def sign(self) -> float:
+        return self.definite_sign or 1.0

@@ -29,7 +29,7 @@ class MatrixProblem(Problem):
         rows, size = np.arange(self.fixed.size), terms.layout.getBlockSize()
         kinds = [kind for kind in (self.lifted, ~self.lifted) if self.ranks.any(kind)]
         components = [[rows[kind & (rows % size == i)] for i in range(size)] for kind in kinds]
-        self.fields = Fields(components, rows.size, self.ranks)
+        self.fields = Fields(components, rows.size, self.ranks).split({0: [[*range(size)]]})
         self._extent = probes.extent_of(terms)
         self.traits = probes.traits_of(terms, self.lifted)
 

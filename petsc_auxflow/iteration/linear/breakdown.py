@@ -4,14 +4,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...frontends.protocol import Linearisation
-from ...numerics import TINY, Array
+from ...numerics import TINY
 from ...petsc.factors import nested, starved
 from ...petsc.reasons import name_of
 
 _Failed = PETSc.PC.FailedReason
+NAN_IN_MATRIX = (
+    "the matrix holds NaN or infinity, though the residual does not: some term has no "
+    "derivative at this iterate, or a callback wrote them"
+)
 
 
-def explain(ksp: PETSc.KSP, given: Linearisation, row_sums: Array) -> str:
+def explain(ksp: PETSc.KSP, given: Linearisation, holds_nan: bool) -> str:
     """Name the cause of a failed solve with the complement."""
     ranks = given.at.points.ranks
     faults = ~np.isfinite(given.m + given.k), abs(given.m) < TINY
@@ -21,11 +25,8 @@ def explain(ksp: PETSc.KSP, given: Linearisation, row_sums: Array) -> str:
             f"at {undefined:.0f} of {count:.0f} points, the law is not finite at the strain rate "
             "that the flux asks for; the load may be more than it carries"
         )
-    if ranks.any(~np.isfinite(row_sums)):
-        return (
-            "the matrix holds NaN or infinity, though the residual does not: some term has no "
-            "derivative at this iterate, or a callback wrote them"
-        )
+    if holds_nan:
+        return NAN_IN_MATRIX
     if vanishing and not starved(ksp.getPC()):
         return (
             f"the viscosity vanishes or underflows at {vanishing:.0f} of {count:.0f} points, so "

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ...frontends.protocol import Complement, Linearisation
 from ...numerics import Array
-from ...petsc import native
+from ...petsc import limits, native
 
 _ERROR_SHARE = 0.15
 """A step's error may be this share of it, as the nonlinearity leaves about as much."""
@@ -49,11 +49,9 @@ class KeptMatrix(NamedTuple):
     """What bounds have done to it."""
 
 
-def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP, hosts: float | None) -> bool:
+def has_free_tolerance(snes: PETSc.SNES, ksp: PETSc.KSP) -> bool:
     """Tell whether the KSP's tolerance is only a default: PETSc's, or the host library's."""
-    named = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_rtol")
-    rtol = ksp.getTolerances()[0]
-    return not snes.getUseEW() and (rtol == hosts or (rtol == native.KSP_RTOL and not named))
+    return ksp == snes.getKSP() and not (snes.getUseEW() or limits.is_set(snes, "ksp_rtol"))
 
 
 def tolerance(rate: float, progress: float, needed: float, constrained: bool) -> float:

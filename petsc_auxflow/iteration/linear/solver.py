@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ...frontends.protocol import Complement, Linearisation, Problem
 from ...numerics import HALF_DIGITS, Array
-from ...petsc import factors, native
+from ...petsc import factors, members, native
 from ...petsc.reasons import Diverged, Reason
 from ...petsc.runtime import as_vec, event
 from ...schur import PCSchur
@@ -34,7 +34,6 @@ class Tally:
     iterations: int = 0
     last_iterations: int = 0
     """Those of the last step."""
-    failures: int = 0
 
 
 class Correction(NamedTuple):
@@ -80,7 +79,7 @@ class LinearSolver:
         self.is_direct = ksp.getPC().getType() in factors.FACTORISATIONS
         self.is_krylov = ksp.getType() != "preonly"
         self.is_constrained = problem.ranks.any(~problem.lifted)
-        self._is_free = effort.has_free_tolerance(snes, ksp, problem.default_ksp_rtol)
+        self._is_free = effort.has_free_tolerance(snes, ksp)
         intact = kept and kept.ksp == ksp and kept.complement.matrix.stateGet() == kept.version
         self.kept = kept if intact and native.has_operators(ksp.getPC()) else None
         self.lags, self.earlier = effort.Lags(snes, ksp), 0
@@ -104,6 +103,9 @@ class LinearSolver:
             self._vectors(complement, residual) as (rhs, solution),
             self._within(rtol),
         ):
+            if factors.holds_nan(complement.preconditioning):
+                cause = breakdown.explain(ksp, linearisation, holds_nan=True)
+                raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
             ksp.setOperators(complement.matrix, complement.preconditioning)
             for reusable in (old, None):
                 lagged = self.lags.keeps_preconditioner(reusable is not None)
@@ -136,8 +138,7 @@ class LinearSolver:
             ksp.solve(rhs, solution)
             tally.back_solves += 1
             tally.iterations += ksp.getIterationNumber()
-            if self.kept and self.kept.linearisation:
-                self._increment(solution, residual)
+            self._increment(solution, residual)
             return self._correction(complement, rhs, solution)
 
     def adopt(self, jacobian: Complement) -> None:
@@ -244,12 +245,15 @@ class LinearSolver:
         return Correction(d.array_r.copy(), unsolved)
 
     def _check(self, norm: float, linearisation: Linearisation, matrix: PETSc.Mat) -> None:
-        ksp, tally, failed = self._ksp, self.tally, self._ksp.getConvergedReason() < 0
+        ksp, failures = self._ksp, members.of(self._snes, members.Failures)
+        failed = ksp.getConvergedReason() < 0
         self._count()
-        tally.failures += failed
-        if (failed and 0 <= self._snes.getMaxKSPFailures() <= tally.failures) or not norm < np.inf:
+        failures.linear += failed
+        if (failed and 0 <= failures.most_linear <= failures.linear) or not norm < np.inf:
             row_sums = self._times(matrix, np.ones_like(linearisation.at.x))
-            cause = breakdown.explain(ksp, linearisation, row_sums)
+            cause = breakdown.explain(
+                ksp, linearisation, self._problem.ranks.any(~np.isfinite(row_sums))
+            )
             factors.forget(ksp)
             raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
 

@@ -36,6 +36,8 @@ class Corrected(NamedTuple):
     step: Step
     last: Array
     """The last correction."""
+    force: float
+    """The size of the forces that it answered. It says nothing of a residual that is larger."""
     pays: bool
     """Whether they are worth a try after the next matrix too."""
 
@@ -63,7 +65,7 @@ def correct(flow: Flow, step: Step, count: int | None, goal: float) -> Corrected
         if step.correction is not None:
             more += step.correction
         step = along(flow.problem, replace(step, correction=more, unsolved=unsolved), step.d + d)
-        result = Corrected(step, d, bool(count or linear.is_exact or size / before <= _FAST))
+        result = Corrected(step, d, fnorm, bool(count or linear.is_exact or size / before <= _FAST))
         rate, left = size / before, fnorm * size / before
         if number == count if count else _are_enough(flow, number, rate, left, goal / 2):
             break
@@ -97,12 +99,13 @@ def search_corrected(flow: Flow, step: Step, found: Corrected, c: Array, longest
         final = flow.linear.with_stiffness(_onwards(flow, step, first, found.step))
         damping = search_or_not(final, traits, longest)
     result = flow.attempt(final, c, damping or NO_STEP, others=1.0)
+    is_estimate = damping == 1 and traits.linear and result.fnorm <= found.force
     return replace(
         result,
         c=result.q if damping == 1 else c,  # the correctors have taken c along
         step_norm=found.step.norm,
         change=max(damping, 1) * sizes(found.step.d),
-        error=sizes(found.last) if damping == 1 and traits.linear else None,
+        error=sizes(found.last) if is_estimate else None,
     )
 
 

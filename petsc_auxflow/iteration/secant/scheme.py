@@ -21,6 +21,9 @@ from .chord import linearise
 from .contraction import damp, is_far
 from .corrector import Corrected, correct, search_corrected
 
+OVERSHOOT = 1e-4
+"""Newton's last step ends about this far below the tolerance. Users who choose an absolute one
+count on that, and so do derivatives."""
 _LONGEST_CONSTRAINED = 2.0
 """Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step that
 long is followed by one that removes it."""
@@ -85,7 +88,9 @@ class Secant(Scheme[S]):
     def correct(self, step: Step, state: S) -> tuple[Corrected | None, S]:
         """Apply correctors, unless they have stopped paying."""
         count, is_wanted = self.settings.correctors, state.corrects and not state.skips_correctors
-        if is_wanted and (found := correct(self.flow, step, count, state.goal)):
+        is_absolute = state.goal == self.flow.problem.snes.getTolerances()[1]
+        goal = state.goal * (OVERSHOOT if is_absolute else 1)
+        if is_wanted and (found := correct(self.flow, step, count, goal)):
             return found, replace(state, corrects=found.pays)
         return None, state
 
@@ -166,7 +171,7 @@ class Secant(Scheme[S]):
 
     def with_floor(self, iterate: Iterate, state: S) -> tuple[Iterate, S]:
         """Give an iterate the floor that suits it."""
-        iterate, floors = refreshed(self.flow, iterate, state.floors)
+        iterate, floors = refreshed(self.flow, iterate, state.floors, state.goal)
         return iterate, replace(state, floors=floors)
 
     def with_goal(self, iterate: Iterate, state: S) -> S:

@@ -14,13 +14,15 @@ from ..floor import least_speed
 from ..flow import Flow, limit_of_mu
 from ..state import Iterate
 
-_ROUND_OFF = 100 * EPS
+ROUND_OFF = 100 * EPS
 """An error below this share of a field's size, offset included, is as small as floats allow."""
 _NOISE = 10
 """An estimate from one random sample, or with a stale matrix, is right within this factor."""
 _NEGLIGIBLE = 1e-3
 """The most that an excuse may cover: round-off, as a share of a field's range, and what a singular
 problem cannot balance, as a share of its loads. Interpolated inflow and outflow differ by less."""
+_BALANCED = 1e-6
+"""The round-off of a sound solution is below this share of its loads, on any mesh that fits."""
 _TRIES = 4
 """A random change can leave a row as it was, and a rough solve can miss a mode, but hardly this
 many times."""
@@ -29,7 +31,9 @@ many times."""
 class Accuracy:
     """Answers questions on one iterate. What costs an assembly is done only if it is needed."""
 
-    def __init__(self, flow: Flow, iterate: Iterate, guess: Iterate) -> None:
+    def __init__(self, flow: Flow, iterate: Iterate, guess: Iterate, wanted: Array | None) -> None:
+        """After a shortcut, `wanted` is what each field's residual must have fallen to."""
+        self._wanted = wanted
         self._flow, self._iterate, self._guess = flow, iterate, guess
         self._problem, self._fields, self._ranks = flow.problem, flow.problem.fields, flow.ranks
         self._is_newtons = not flow.problem.terms and flow.linear.tally.solves > 0
@@ -49,7 +53,7 @@ class Accuracy:
         `is_small` says that the residual passes PETSc's test, and `error` is a prediction.
         """
         f, allowed = np.where(self._problem.fixed, 0, self._iterate.f), self.allowed(share)
-        if not self._flow.trusts_matrix(self._iterate, allowed):
+        if not (self._flow.trusts_matrix(self._iterate, allowed) and self._has_contracted(f)):
             return False
         if error is None or not (self._flow.linear.is_direct or self._is_harmless(f, allowed)):
             if (estimate := self._estimate(share)) is None:
@@ -63,10 +67,41 @@ class Accuracy:
                 reach = np.min(errors / sizes, initial=_NOISE, where=sizes > 0)
                 left = np.where(abs(f) <= reach * abs(fall), 0, left)
             if not self._flow.linear.tally.solves:  # the matrix is that of other data
-                errors = np.maximum(self._round_off, _NOISE * error)
+                # The forces on n rows may add up along a chain, to n² times a rough error.
+                rows = self._fields.totals(left != 0) if self._iterate.responses else 1
+                errors = np.maximum(self._round_off, np.fmin(_NOISE * error, errors / rows**2))
             if self._ranks.any(self._unexplained(left, errors)):
                 return False
-        return self._is_balanced(f, share, is_small)
+        if self._is_balanced(f, share, is_small):
+            return True
+        return self._is_round_off(f) and not self._has_grown.any()
+
+    def is_round_off(self) -> bool:
+        """Tell whether the residual is round-off, and so slight that an estimate is not needed.
+
+        That estimate would hold any null mode of the matrix. A field with loads must balance them,
+        unless it was uniform from the start. One without must not have run away from its range.
+        """
+        fields, f = self._fields, np.where(self._problem.fixed, 0, self._iterate.f)
+        # In a plug, the round-off is that of our floor, and can be as large as the loads.
+        if self._iterate.floor is not None or not self._is_round_off(f):
+            return False
+        left, loads = fields.totals(abs(f) * ~self._problem.multipliers), fields.totals(self._loads)
+        is_balanced = np.where(loads > 0, left <= _BALANCED * loads, self._is_resolved)
+        return bool(np.all(is_balanced | ~(self._is_resolved | self._has_grown)))
+
+    def _is_round_off(self, f: Array) -> bool:
+        """Tell whether each row is zero for data that differ by round-off (Oettli, Prager)."""
+        return not self._ranks.any(self._unexplained(f, self._round_off))
+
+    def _has_contracted(self, f: Array) -> bool:
+        """Tell whether each field has shown that it converges under a shortcut's matrix."""
+        if self._wanted is None:
+            return True
+        f = np.where(self._problem.multipliers, 0, f)
+        if not (slow := np.flatnonzero(self._fields.sizes(f) > self._wanted)).size:
+            return True
+        return self._is_round_off(np.where(self._fields.rows_of(set(slow)), f, 0))
 
     def _estimate(self, share: float) -> tuple[Array, Array, Array | float] | None:
         """Return ε, what it may be, and the loads that have no balance; or None if it is more."""
@@ -114,7 +149,7 @@ class Accuracy:
         iterate, signs = self._iterate, np.sign(self._shake(np.ones_like(least), 1))
         for field in np.flatnonzero(failed):
             if (others := resolved & (np.arange(least.size) != field)).any():
-                shake = iterate.x * self._shake(others * _ROUND_OFF / _NOISE, 0)
+                shake = iterate.x * self._shake(others * ROUND_OFF / _NOISE, 0)
                 noise = self._flow.residual_near(iterate, iterate.x + shake) - iterate.f
                 is_lifted = self._fields.holding(self._problem.lifted)[field]
                 if is_lifted and self._ranks.norm(noise) > share * self._ranks.norm(self._loads):
@@ -151,18 +186,15 @@ class Accuracy:
         iterate, ranks, lifted = self._iterate, self._ranks, self._problem.lifted
         f, motion, tolerance = f * lifted, (iterate.x - self._rest) * lifted, np.sqrt(share)
         moving = self._fields.holding(lifted)
-        is_resolved = all((self._round_off <= _NEGLIGIBLE * self._ranges)[moving])
+        is_resolved = all(self._is_resolved[moving])
         flux = iterate.flux if iterate.responses else None  # which is mu Du
         density = flux.power if flux else limit_of_mu(iterate) * iterate.q
         power = abs(iterate.points.integral(density)[0]) * is_resolved
         if power and ranks.norm(f) * ranks.norm(motion) <= tolerance * power:
             return True
-        is_newtons = is_resolved and not self._problem.terms
-        if (is_newtons and is_small) or all(self._vanished(share)[moving]):
+        if (is_resolved and self._is_newtons and is_small) or all(self._vanished(share)[moving]):
             return True
         excess = ranks.norm(f * self._unexplained(f, self._round_off))
-        if is_newtons and not excess:
-            return True
         forces = power / ranks.norm(motion) if power else ranks.norm(self._loads)
         work, loads = ranks.total(f @ motion, self._loads @ abs(motion))
         return bool(not excess > tolerance * forces and abs(work) <= tolerance * (power + loads))
@@ -180,11 +212,20 @@ class Accuracy:
     def _round_off(self) -> Array:
         least = least_speed(self._problem, self._iterate)
         creep = least and least * self._fields.holding(self._problem.lifted)
-        return np.maximum(_ROUND_OFF * self._sizes, creep)
+        return np.maximum(ROUND_OFF * self._sizes, creep)
 
     @cached_property
     def _ranges(self) -> Array:
         return self._fields.variations(self._iterate.x)
+
+    @cached_property
+    def _has_grown(self) -> Mask:
+        """Mark the fields whose round-off is not that of the guess, and so may excuse a runaway."""
+        return self._sizes > _NOISE * self._fields.sizes(self._guess.x)
+
+    @cached_property
+    def _is_resolved(self) -> Mask:
+        return self._round_off <= _NEGLIGIBLE * self._ranges
 
     @cached_property
     def _is_far_from_matrix(self) -> bool:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...frontends.protocol import State
-from ...numerics import EPS, FASTEST, HALF_DIGITS, TINY, Array
+from ...frontends.protocol import Problem, State
+from ...numerics import EPS, FASTEST, HALF_DIGITS, Array
+from ...numerics.integrate import integrate
 from ...numerics.pointlaw import falls
 from ...petsc.reasons import Diverged, Reason
 from ..flow import Flow
@@ -25,10 +26,18 @@ def with_cause(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
             final=True,
         )
     fault = law_fault(at)
-    if isinstance(failure, Unbounded) and not fault and not _is_monotone(at):
+    if isinstance(failure, Unbounded) and not fault and not at.points.is_monotone():
         fault = "the law is not monotone: its stress falls at larger strain rates"
     failure.args = (f"{failure}; {fault}",) if fault else failure.args
     return failure
+
+
+def has_descended(flow: Flow, start: State, end: State) -> bool:
+    """Tell whether one state has less energy than another, and has not run away to get it."""
+    problem = flow.problem
+    if not (problem.traits.symmetric and energy_of(problem, end) < energy_of(problem, start)):
+        return False
+    return not _has_no_solution(flow, end, [(end.x - start.x) * ~problem.fixed])
 
 
 def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
@@ -50,7 +59,7 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
             problem.sign * ranks.total(problem.residual(x) @ (ray / size))[0] for x in far
         )
         if further < 0 and abs(further - near) <= HALF_DIGITS * -further:
-            return _is_monotone(at)
+            return at.points.is_monotone()
     return False
 
 
@@ -74,10 +83,7 @@ def law_fault(at: State) -> str | None:
     return None
 
 
-def _is_monotone(at: State) -> bool:
-    """Tell whether the stress is positive and never falls, at each decade that floats can hold."""
-    law, faults, decades = at.points.law, 0, int(np.log10(FASTEST))
-    for c in np.geomspace(TINY, 1 / TINY, 2 * decades + 1):
-        for mu, growth in law.uniformly(np.full(len(law.slices), c)):
-            faults += int(np.any(np.isnan(mu) | falls(mu, growth)))
-    return not at.points.ranks.any(faults)
+def energy_of(problem: Problem, at: State) -> float:
+    """Return E(u). The terms that are not lifted must be `symmetric`."""
+    (stored,) = at.points.integral(integrate(at.points.law.mu, np.zeros_like(at.q), at.q) / 2)
+    return float(stored + problem.other_energy(at.x))

@@ -11,7 +11,7 @@ from ...numerics.integrate import integrate
 from ...numerics.invert import strain_rate_for
 from ...petsc.runtime import event
 from ..state import Iterate, Strain
-from .causes import law_fault
+from .causes import energy_of, law_fault
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,8 @@ def record(
         energy = auxiliary = error = None
         mu, growth = law.mu_and_growth(c)
         if problem.traits.symmetric:
-            stored, excess = points.integral(
-                integrate(law.mu, np.zeros_like(q), q) / 2,
-                integrate(lambda s, at: law.mu(s, at) - mu[at], q, c) / 2,
-            )
-            energy = float(stored + problem.other_energy(iterate.x))
+            energy = energy_of(problem, iterate)
+            (excess,) = points.integral(integrate(lambda s, at: law.mu(s, at) - mu[at], q, c) / 2)
             auxiliary = float(energy + excess)
         target = q
         if reference is not None:

@@ -1,6 +1,7 @@
-"""When to stop. A test that the user set decides alone; PETSc's default needs a small error too."""
+"""When to stop: the SNES's test must pass, and the error be small wherever that test is blind."""
 
 import math
+from functools import reduce
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,10 +9,11 @@ from petsc4py import PETSc
 from ...errors import AuxFlowError
 from ...numerics import EPS, TINY, Array
 from ...options import Settings
-from ...petsc.native import SNES_ATOL, SNES_DTOL, SNES_RTOL
+from ...petsc import members
+from ...petsc.limits import SNES_RTOL, is_set
 from ...petsc.reasons import Diverged, Reason, name_of
 from ..flow import Flow
-from ..state import Iterate
+from ..state import NO_STEP, Iterate
 from .accuracy import Accuracy
 from .diagnostics import duality_gap
 
@@ -19,6 +21,15 @@ _CONDITION = 100
 """An error this many times -snes_rtol is ordinary. A larger one shows a misleading residual."""
 _NO_RTOL = EPS / 4
 """A smaller -snes_rtol cannot be met, and only says that another test is to decide."""
+DEFAULT_ERROR = _CONDITION * SNES_RTOL
+"""The share of its range by which a field may be off, under the default tolerances."""
+_LEAST_CONTRACTION = 1e-4
+"""A residual that has fallen by this share has done so in its smooth part too, as a rule."""
+
+
+def contraction_for(share: float) -> float:
+    """Return what a shortcut may leave of each field's residual, if the test leaves this share."""
+    return min(_CONDITION * max(share, SNES_RTOL), _LEAST_CONTRACTION)
 
 
 def error_tolerance(rtol: float) -> float:
@@ -41,14 +52,18 @@ class Verdict:
         self._flow, self._snes, self._guess, self._gap_rtol = flow, snes, guess, settings.gap_rtol
         # The paper's schemes converge linearly: their residual is stuck only once it does not fall.
         self._slowest = 1 / 2 if settings.scheme == "secant" else 1
-        named = PETSc.Options(snes.getOptionsPrefix()).getString("snes_convergence_test", "default")
-        self.has_own_test = snes.getConvergenceTest() is not None or named == "skip"
+        self.has_own_test, self._has_atol = members.has_own_test(snes), is_set(snes, "snes_atol")
         self._first_fnorm = self._last_fnorm = guess.fnorm
         self._last_change: Array | float = 0.0
+        self._peaks = np.zeros(len(flow.problem.fields.components))
+        """The largest residual that each field has had."""
+        self._has_passed = False
+        """Whether the last iterate has passed PETSc's test."""
 
     def restart(self, fnorm: float) -> None:
         """Measure from this residual, as a solve would that began with it."""
         self._first_fnorm, self._last_fnorm, self._last_change = fnorm, fnorm, 0.0
+        self._has_passed = False
         if np.isfinite(fnorm):
             self._snes.converged(0, 0.0, 0.0, fnorm)
             self._snes.setConvergedReason(Reason.ITERATING)
@@ -68,27 +83,54 @@ class Verdict:
             return Reason.DIVERGED_MAX_IT * (iteration >= self._snes.getTolerances()[3])
         if not np.isfinite(self._first_fnorm):
             self.restart(iterate.fnorm)
-        reason = self._reason(iterate, self._test(iterate, iteration))
+        self._peaks = np.maximum(self._peaks, self._flow.problem.fields.sizes(iterate.f))
+        tested, is_last = self._test(iterate, iteration), iteration >= self._snes.getTolerances()[3]
+        is_users = self.has_own_test or self._has_atol or tested != Reason.CONVERGED_FNORM_ABS
+        if tested and is_users and (self.has_own_test or tested != Reason.CONVERGED_FNORM_RELATIVE):
+            is_firm = tested < 0 or tested == Reason.CONVERGED_ITS or is_last or not iteration
+            reason = tested if is_firm or self._may_stop(iterate) else Reason.ITERATING
+        else:
+            reason = self._reason(iterate, tested)
         if iterate.damping:
             self._last_fnorm, self._last_change = iterate.fnorm, iterate.change
-        return reason or Reason.DIVERGED_MAX_IT * (iteration >= self._snes.getTolerances()[3])
+            self._has_passed = tested > 0 and iterate.is_newtons
+        return reason or Reason.DIVERGED_MAX_IT * is_last
+
+    def _may_stop(self, iterate: Iterate) -> bool:
+        """Judge an iterate that has passed a test or an absolute tolerance of the user's."""
+        if self._is_as_good_as_newtons(iterate):
+            return True
+        accuracy = self._accuracy(iterate)
+        return self._is_right(accuracy, iterate, SNES_RTOL) or self._is_stuck(accuracy, iterate)
+
+    def _is_as_good_as_newtons(self, iterate: Iterate) -> bool:
+        """Tell whether tolerances that were chosen for Newton's steps mean as much for this one.
+
+        They do after a step with a new matrix, if there is only one field for a norm to speak of.
+        """
+        problem = self._flow.problem
+        if iterate.is_newtons or iterate.damping <= NO_STEP or self._is_shortcut(iterate):
+            return iterate.is_newtons
+        return bool(problem.fields.holding(~problem.multipliers).sum() == 1)
+
+    def _is_shortcut(self, iterate: Iterate) -> bool:
+        return bool(iterate.responses or not self._flow.linear.tally.solves)
 
     def _reason(self, iterate: Iterate, tested: int) -> int:
         """The verdict. docs/diverged.md has the sentence that each reason stands for."""
-        rtol, atol, _, _ = self._snes.getTolerances()
-        is_below_default = tested == Reason.CONVERGED_FNORM_ABS and atol == SNES_ATOL
-        is_small = tested == Reason.CONVERGED_FNORM_RELATIVE or is_below_default
-        if tested and (self.has_own_test or not is_small):
-            return tested
         if iterate.is_modelled:
             return Reason.ITERATING
         if self.is_repeat and iterate is self._guess and self._final_share():
             return tested or Reason.CONVERGED_SNORM_RELATIVE
-        accuracy = self._accuracy(iterate)
-        if is_small and self._is_right(accuracy, iterate, rtol or SNES_RTOL):
+        accuracy, rtol = self._accuracy(iterate), self._snes.getTolerances()[0] or SNES_RTOL
+        if rtol > SNES_RTOL and not self._is_as_good_as_newtons(iterate):
+            rtol = SNES_RTOL
+        if tested and self._is_right(accuracy, iterate, rtol):
             return tested
-        if not is_small and self._has_stalled(accuracy, iterate) and self.is_final(iterate):
+        if not tested and self._has_stalled(accuracy, iterate) and self.is_final(iterate):
             return Reason.CONVERGED_SNORM_RELATIVE
+        if (tested or self._final_share()) and self._is_stuck(accuracy, iterate):
+            return tested or Reason.CONVERGED_SNORM_RELATIVE
         if self._gap_rtol and self._gap_is_closed(accuracy, iterate):
             return Reason.CONVERGED_FNORM_RELATIVE
         return Reason.ITERATING
@@ -97,6 +139,21 @@ class Verdict:
         """Tell whether an iterate is right, though no step makes its residual small."""
         share = self._final_share()
         return bool(share) and self._accuracy(iterate).is_right(share, is_small=False)
+
+    def _is_stuck(self, accuracy: Accuracy, iterate: Iterate) -> bool:
+        """Tell whether a new matrix has brought no gain, as there is none to be had.
+
+        The residual may be round-off. Or Newton's method has converged, and then changed nothing.
+        """
+        if not iterate.damping or self._is_shortcut(iterate):
+            return False
+        large = iterate.change > accuracy.allowed(DEFAULT_ERROR)
+        if self._has_passed and iterate.is_newtons and not large.any():
+            return True
+        is_shrinking = np.any(large & (iterate.change < self._last_change / 2))
+        is_stagnant = iterate.fnorm > self._slowest * self._last_fnorm
+        is_second = np.ndim(self._last_change) > 0  # so that a step has had the chance to shrink
+        return bool(is_stagnant and is_second and not is_shrinking and accuracy.is_round_off())
 
     def _test(self, iterate: Iterate, iteration: int) -> int:
         """Return what the SNES's test says, less its limit of steps and its default divergence."""
@@ -108,12 +165,19 @@ class Verdict:
         snes.converged(iteration, xnorm, snorm, iterate.fnorm)
         reason = snes.getConvergedReason()
         # Good steps can raise a steep law's residual by any factor.
-        is_default = snes.getDivergenceTolerance() == SNES_DTOL and not self.has_own_test
+        is_default = not (is_set(snes, "snes_divergence_tolerance") or self.has_own_test)
         is_limit = reason == Reason.DIVERGED_MAX_IT and iteration == max_it
         return 0 if is_limit or (reason == Reason.DIVERGED_DTOL and is_default) else reason
 
     def _accuracy(self, iterate: Iterate) -> Accuracy:
-        return Accuracy(self._flow, iterate, self._guess)
+        flow, wanted = self._flow, None
+        if iterate.damping and self._is_shortcut(iterate):
+            falls = (flow.problem.fields.sizes(response.fall) for response in iterate.responses)
+            share = contraction_for(
+                np.divide(flow.linear.goal(self._first_fnorm), self._first_fnorm)
+            )
+            wanted = share * reduce(np.maximum, falls, self._peaks)
+        return Accuracy(flow, iterate, self._guess, wanted)
 
     def _final_share(self) -> float:
         """Return the error at which a stalled iteration ends, or 0 if the options rule that out."""
@@ -128,20 +192,15 @@ class Verdict:
         if not iterate.damping:
             return False
         share = error_tolerance(rtol)
-        allowed, error = accuracy.allowed(share), iterate.error
-        if error is None or not np.all(error <= allowed):
-            # Small steps that shrink predict the next one, which saves the back-solve.
-            expected = iterate.change * np.fmin(iterate.change / self._last_change, 1)
-            small = (expected <= allowed) & (iterate.change <= allowed * math.sqrt(rtol) / share)
-            error = expected if small.all() else None
-        return accuracy.is_right(share, is_small=True, error=error)
+        is_known = iterate.error is not None and np.all(iterate.error <= accuracy.allowed(share))
+        return accuracy.is_right(share, is_small=True, error=iterate.error if is_known else None)
 
     def _has_stalled(self, accuracy: Accuracy, iterate: Iterate) -> bool:
         """Tell whether the last step was one that PETSc would call tiny, or left the residual."""
         if not iterate.damping or not (share := self._final_share()):
             return False
-        rtol, atol, _, _ = self._snes.getTolerances()
-        awaits_atol = rtol < _NO_RTOL and atol > SNES_ATOL  # for as long as the residual falls
+        # That is awaited for as long as the residual falls.
+        awaits_atol = self._snes.getTolerances()[0] < _NO_RTOL and self._has_atol
         tiny = not awaits_atol and iterate.step_norm < share * self._flow.ranks.norm(iterate.x)
         stagnant = iterate.fnorm > self._slowest * self._last_fnorm
         stuck = (tiny and self._slowest < 1) or (stagnant and accuracy.has_a_settled_field())
