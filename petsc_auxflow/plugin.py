@@ -144,8 +144,8 @@ class Plugin:
 
     def _begin(
         self, front_end: FrontEnd, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings
-    ) -> Flow:
-        """Accept the guess, and return its flow. The data may show that a term is no law."""
+    ) -> tuple[FrontEnd, Flow]:
+        """Accept the guess, and return its flow. If a term is no law, the front end is another."""
         memory = self._memory
         while True:
             kept, memory.kept = memory.kept, None
@@ -163,7 +163,7 @@ class Plugin:
             memory.has_refusals = True
         self._ksp = problem.ksp if memory.forms else self._ksp
         self._accept(flow, guess, x)
-        return flow
+        return front_end, flow
 
     def _flow_of(
         self, front_end: FrontEnd, posed: Posed, kept: KeptMatrix | None

@@ -6,7 +6,7 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from .bounded.box import Box, unknown_within
+from .bounded.box import unknown_within
 from .bounded.fallback import BoundedPolyalgorithm
 from .bounded.flow import BoundedFlow
 from .bounded.given import Given, bounds_of, refuse_settings
@@ -20,14 +20,16 @@ from .frontends.protocol import Field, FrontEnd, Posed, Problem
 from .frontends.stage import Stage
 from .iteration.flow import Flow
 from .iteration.linear.effort import KeptMatrix
+from .iteration.linear.solver import Tally
 from .iteration.run import Run
 from .iteration.schemes import papers_scheme
 from .iteration.state import Iterate
-from .iteration.verdict.boundary import with_exact_values
+from .iteration.verdict.boundary import hold_boundary_values
 from .iteration.verdict.causes import with_cause
 from .iteration.verdict.diagnostics import Record
+from .iteration.verdict.judge import DEFAULT_ERROR
 from .methods.polyalgorithm import Polyalgorithm
-from .methods.unchanged import Attempt, attempt_with, newtonls
+from .methods.unchanged import Attempt, Newtonls
 from .numerics import Array
 from .options import Settings
 from .petsc import limits, members, native
@@ -122,28 +124,26 @@ class AuxFlow(Plugin):
     def _solve(self, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings) -> bool:
         """Solve with one linear solver, and tell whether that is the end."""
         with self._chooser.solving():
-            front_end, guess = self._read(snes, snes, settings), x.array_r.copy()
-            flow, attempt, memory = None, None, self._memory
-            if not self._is_petscs(snes, front_end):
+            front_end, guess, attempt = self._read(snes, snes, settings), x.array_r.copy(), None
+            if not (is_petscs := self._is_petscs(snes, front_end)):
                 refuse_unsupported(snes)
-                flow = self._begin(front_end, snes, x, settings)
-                assert memory.front_end is not None
-            if not flow or (
-                memory.front_end is not front_end and self._is_petscs(snes, memory.front_end)
-            ):
-                front_end, x.array_w[:] = memory.front_end or front_end, guess
-                if (attempt := self._leave_to_petsc(snes, front_end)) is None:
+                front_end, flow = self._begin(read := front_end, snes, x, settings)
+                is_petscs = front_end is not read and self._is_petscs(snes, front_end)
+                if is_petscs:
+                    x.array_w[:] = guess
+            if is_petscs:
+                if (attempt := self._leave_to_petsc(snes, front_end)).is_end:
                     return True
                 x.array_w[:] = guess
                 snes.setConvergedReason(0)
-                flow = self._begin(front_end, snes, x, settings)
+                flow = self._begin(front_end, snes, x, settings)[1]
             try:
                 with flow.problem.in_use():
                     return self._run(snes, flow, settings, attempt)
             except BaseException:
                 flow.problem.abandon(self._last.x)
                 if isinstance(self._last, Deferred) and self._last.is_pending:
-                    memory.iterate = None
+                    self._memory.iterate = None
                 raise
 
     def _is_petscs(self, snes: PETSc.SNES, front_end: FrontEnd) -> bool:
@@ -152,32 +152,24 @@ class AuxFlow(Plugin):
             return False
         return self._bounds is None or suits_petscs_solvers(snes)
 
-    def _leave_to_petsc(self, snes: PETSc.SNES, front_end: FrontEnd) -> Attempt | None:
-        """Run PETSc's solver, and return what it has reached if that is not the end."""
+    def _leave_to_petsc(self, snes: PETSc.SNES, front_end: FrontEnd) -> Attempt:
         x, memory, earlier = snes.getSolution(), self._memory, snes.getLinearSolveIterations()
         problem, memory.iterate, memory.kept = front_end.as_given(Stage.plain(snes, x)), None, None
-        bounded = self._bounds and Vinewtonrsls(problem, self._bounds)
+        solver = Vinewtonrsls(problem, self._bounds) if self._bounds else Newtonls(problem)
 
         def diagnose(step: int, fnorm: float) -> None:
             self._keep(snes, lambda _: Record(step, fnorm, method="Newton" if step else None))
 
         use_forms(problem.ksp, None)
-        attempt = attempt_with(bounded.solve if bounded else newtonls, problem, diagnose)
-        self._tally.solves = snes.getIterationNumber()
-        self._tally.iterations = snes.getLinearSolveIterations() - earlier
-        if failure := attempt.failure:
-            # With a limit of one step, the user's own loop does the iterating.
-            is_kept = attempt.onwards is not None or snes.getTolerances()[3] == 1
-            if not ((failure.final and is_kept) or has_left_npc(snes)):
-                return attempt
-            self._explain(snes.comm, failure, quietly=_is_routine(failure, attempt.steps))
-        else:
-            exact, is_near = with_exact_values(problem, x.array_r, snes.getFunction()[0].array_r)
-            if not is_near or (bounded and not bounded.is_in_contact()):
-                return attempt._replace(onwards=exact)
-            self._replace_answer(problem, exact)
-        memory.contact = (bounded.contact(), x) if bounded else None
-        return None
+        attempt = solver.attempt(diagnose)
+        self._tally = Tally(snes.getIterationNumber(), 0, snes.getLinearSolveIterations() - earlier)
+        if attempt.is_end and (contact := solver.contact()):
+            memory.contact = contact, x
+        if attempt.is_end and attempt.failure:
+            self._explain(
+                snes.comm, attempt.failure, quietly=_is_routine(attempt.failure, attempt.steps)
+            )
+        return attempt
 
     def _run(
         self, snes: PETSc.SNES, flow: Flow, settings: Settings, attempt: Attempt | None
@@ -191,7 +183,7 @@ class AuxFlow(Plugin):
         run.verdict.is_repeat = is_repeat(past, problem, guess)
         try:
             if attempt and attempt.steps >= 0:
-                run.go_on(attempt.steps, attempt.least, attempt.best)
+                run.go_on(attempt.steps, attempt.best)
                 methods.solve(self._chooser.has_reserve)
             elif not run.record(guess, scheme.first.dt if scheme else None):
                 if scheme:
@@ -215,9 +207,9 @@ class AuxFlow(Plugin):
                 return False
             self._explain(snes.comm, failure, quietly=_is_routine(failure, run.steps))
         run.last.points  # noqa: B018 (a guess that is the answer is measured while its data stand)
-        f = flow.whole_residual(run.last)
         if isinstance(flow, BoundedFlow):
-            memory.contact = (contact := flow.box.contact(run.last.x, f)), snes.getSolution()
+            contact = flow.box.contact(run.last.x, flow.whole_residual(run.last))
+            memory.contact = contact, snes.getSolution()
             problem.loop.past = replace(problem.loop.past, contact=contact)
             # As after PETSc's own solvers, the function holds the reactions and its norm does not.
             run.last = replace(run.last, f=run.last.f + flow.box.signs * contact.reaction)
@@ -225,17 +217,8 @@ class AuxFlow(Plugin):
             run.show()  # PETSc's Newton has seen to it
             problem.finish(run.last.x)
         if snes.getConvergedReason() > 0 and native.type_of_ts(snes) is None:
-            exact, is_near = with_exact_values(problem, run.last.x, f)
-            self._replace_answer(problem, exact if is_near else run.last.x)
+            hold_boundary_values(problem, self._bounds, DEFAULT_ERROR)
         return True
-
-    def _replace_answer(self, problem: Problem, x: Array) -> None:
-        """Put back Dirichlet values that were slightly off."""
-        if self._bounds:
-            x = Box(*self._bounds).clip(x)
-        if problem.ranks.any(x != problem.layout.array_r):
-            problem.layout.array_w[:] = x
-            problem.show(x)
 
 
 def _is_routine(failure: Diverged, steps: int) -> bool:

@@ -96,7 +96,7 @@ class AuxFlowTS(Plugin):
             raise AuxFlowError("AuxFlowTS cannot honour bounds; use AuxFlow as the SNES of a TS.")
         if settings.dt:
             ts.setTimeStep(settings.dt)
-        flow = self._begin(self._read(ts, snes, settings), snes, self._x, settings)
+        flow = self._begin(self._read(ts, snes, settings), snes, self._x, settings)[1]
         use_forms(flow.problem.ksp, self._memory.forms)
         settings = replace(settings, dt=ts.getTimeStep(), adapt=bool(settings.adapt))
         scheme = papers_scheme(flow, settings, self._last)

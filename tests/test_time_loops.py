@@ -21,7 +21,7 @@ def thinning(u, v, load):
 
 
 def reacting(u, v, load):
-    return (inner(grad(u), grad(v)) + (sinh(u) - 30 * load) * v) * dx(degree=2)
+    return thinning(u, v, 30 * load) + sinh(u) * v * dx(degree=2)
 
 
 def follow(form, options=None, loads=LOADS, rebuilt=False):

@@ -104,7 +104,10 @@ def test_ice_stream_is_held_by_its_bed_or_has_no_solution():
     for share in (1.0005, 1.05, 10):
         drive.assign(share * 1e5), u.zero()
         assert outcome(solver).startswith("DIVERGED") and "no solution" in plugin(solver).cause
-        assert outcome(solver).startswith("DIVERGED")  # nor from where that has left it
+        assert abs(values(u)).max() < 1e10
+        for guess in (u.dat.data_ro.copy(), 1e20):  # nor from there, or from a runaway
+            u.dat.data[:] = guess
+            assert outcome(solver).startswith("DIVERGED")
 
 
 def test_bare_yield_law_in_a_ts_whose_callback_weighs_udot():

@@ -130,6 +130,8 @@ class Semismooth(ReducedNewton):
                 run.move_to(iterate)
             elif run.record(iterate):
                 return int(self._snes.getConvergedReason())
+            if self._progress:
+                self._progress.watch(iterate)
         except Diverged as failure:
             self._failures.append(failure.detached())
             return int(Reason.DIVERGED_INNER)
@@ -156,7 +158,7 @@ class BoundedPolyalgorithm(Polyalgorithm):
 
     def _semismooth(self) -> None:
         use_forms(self._problem.ksp, None)
-        self._flow.linear.kept = None
-        near = Semismooth(self._run, True, False, None).approach()
+        self._flow.linear.kept, half = None, self._progress(1 + self._run.steps_left // 2)
+        near = Semismooth(self._run, True, False, half).approach()
         if not self._run.snes.getConvergedReason():
             self._newton(near, True)

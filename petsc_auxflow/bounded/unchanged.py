@@ -5,10 +5,12 @@ from petsc4py import PETSc
 
 from ..frontends.past import Contact
 from ..frontends.protocol import Problem
+from ..iteration.verdict.boundary import hold_boundary_values
 from ..methods.inner import Inner
-from ..methods.unchanged import Watch
+from ..methods.unchanged import Attempt, Newtonls, Watch
 from ..numerics import Array
 from ..petsc import limits, members, native
+from ..petsc.members import Counts
 from ..petsc.reasons import Reason
 from .box import Box
 from .given import Given
@@ -29,35 +31,48 @@ def suits_petscs_solvers(snes: PETSc.SNES) -> bool:
     return is_stored and snes.getKSP().getPC().getType() not in _WHOLE
 
 
-class Vinewtonrsls(Inner):
+class Vinewtonrsls(Newtonls, Inner):
     """That type keeps data of its own, so it cannot run on the user's SNES as newtonls does."""
 
     _type = "vinewtonrsls"
 
     def __init__(self, problem: Problem, given: Given) -> None:
-        super().__init__(problem.snes, problem.ksp)
-        self._problem, self._given, self._box = problem, given, Box.of(given, problem)
-        named = limits.named(self._snes)
+        super().__init__(problem)
+        self._given, self._box, named = given, Box.of(given, problem), limits.named(problem.snes)
         self._options = {key: value for key, value in named.items() if key.startswith("snes_vi_")}
 
-    def solve(self, snes: PETSc.SNES, watch: Watch) -> None:
-        """Solve, and report on the user's SNES."""
-        self._watch, counts = watch, members.of(snes, members.Counts)
-        self._earlier = counts.linear_its
-        with self._lent(has_own_search=True, has_own_ksp=True) as inner:
-            inner.solve(None, snes.getSolution())
-            counts.linear_its = self._earlier + inner.getLinearSolveIterations()
-            snes.setIterationNumber(inner.getIterationNumber())
-            snes.setConvergedReason(inner.getConvergedReason())
-
-    def is_in_contact(self) -> bool:
-        """Tell whether the unknowns that the solver has taken to be on a bound nearly are."""
-        fields, x = self._problem.fields, self._snes.getSolution().array_r
-        return bool(np.all(fields.sizes(self._landed() - x) <= _HIDDEN * fields.variations(x)))
+    def attempt(self, diagnose: Watch) -> Attempt:
+        ksp, size = self._ksp, self._problem.layout.getSize()
+        try:
+            return super().attempt(diagnose)
+        finally:
+            if native.has_operators(ksp.getPC()) and ksp.getOperators()[0].getSize()[0] != size:
+                ksp.reset()  # it was left with the rows that no bound holds
 
     def contact(self) -> Contact:
-        """Return where the answer touches its bounds, and how hard."""
         return self._box.contact(self._landed(), self._snes.getFunction()[0].array_r)
+
+    def _solve(self, watch: Watch) -> None:
+        snes, self._watch = self._snes, watch
+        self._earlier = snes.getLinearSolveIterations()
+        with self._lent(has_own_search=True, has_own_ksp=True) as inner:
+            inner.solve(None, snes.getSolution())
+            self._report(inner)
+            snes.setConvergedReason(inner.getConvergedReason())
+
+    def _report(self, inner: PETSc.SNES) -> None:
+        ours, theirs = members.of(inner, Counts), members.of(self._snes, Counts)
+        theirs.iter, theirs.linear_its = ours.iter, self._earlier + ours.linear_its
+        theirs.norm, theirs.xnorm, theirs.ynorm = ours.norm, ours.xnorm, ours.ynorm
+        inner.getSolutionUpdate().copy(self._snes.getSolutionUpdate())
+
+    def _unfinished(self) -> Array | None:
+        """The unknowns that the solver has taken to be on a bound must nearly be, too."""
+        if (onwards := hold_boundary_values(self._problem, self._given)) is not None:
+            return onwards
+        fields, x = self._problem.fields, self._snes.getSolution().array_r.copy()
+        is_near = np.all(fields.sizes(self._landed() - x) <= _HIDDEN * fields.variations(x))
+        return None if is_near else x
 
     def _landed(self) -> Array:
         reach = float(self._options.get("snes_vi_zero_tolerance", _ZERO))
@@ -71,10 +86,8 @@ class Vinewtonrsls(Inner):
     def _test(self, inner: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Do on the user's SNES what PETSc does after a step."""
         snes, (xnorm, ynorm, fnorm) = self._snes, norms
-        counts, has_own_test = members.of(snes, members.Counts), members.has_own_test(snes)
-        counts.iter, counts.norm, counts.xnorm, counts.ynorm = iteration, fnorm, xnorm, ynorm
-        counts.linear_its = self._earlier + inner.getLinearSolveIterations()
-        inner.getSolutionUpdate().copy(snes.getSolutionUpdate())
+        has_own_test = members.has_own_test(snes)
+        self._report(inner)
         snes.logConvergenceHistory(fnorm, self._ksp.getIterationNumber() * (iteration > 0))
         # The default test for bounds looks neither at the step nor for divergence.
         snes.converged(iteration, xnorm * has_own_test, ynorm, fnorm)

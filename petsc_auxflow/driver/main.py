@@ -54,6 +54,9 @@ def _execute(words: list[str]) -> list[str]:
     sys.argv[1:] = petsc_words(options)
     import firedrake  # noqa: F401
 
+    from ..petsc.runtime import check_petsc
+
+    check_petsc()
     from .command import execute
 
     return execute(options, sweep)

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 from petsc4py import PETSc
 
-from ..numerics import Array
 from ..options import Settings
 from ..petsc import members
 from ..petsc.composition import checked, intervene
@@ -14,6 +12,7 @@ from ..petsc.members import Counts
 from .flow import Flow
 from .schemes.base import S, Scheme
 from .state import Iterate
+from .verdict.best import Best
 from .verdict.causes import has_descended
 from .verdict.judge import Verdict, failure_for
 
@@ -34,7 +33,7 @@ class Run:
         self.snes, self.flow, self.guess, self.settings = snes, flow, guess, settings
         self.verdict, self._accept = Verdict(flow, snes, guess, settings), accept
         self._diagnose, self.steps, self.last = diagnose, -1, guess
-        self._least: tuple[float, Array, Array | None] = np.inf, guess.x, guess.floor
+        self._best = Best(guess.x, floor=guess.floor)
         self._earlier = snes.getLinearSolveIterations() - flow.linear.tally.iterations
         """What the SNES has counted in other solves, if it does not reset its counters."""
 
@@ -43,10 +42,11 @@ class Run:
         """Those that -snes_max_it still allows."""
         return int(self.snes.getTolerances()[3] - self.steps)
 
-    def go_on(self, steps: int, least: float, best: Array) -> None:
-        """Count the iterates of PETSc's solver, given the least residual and the unknown there."""
+    def go_on(self, steps: int, best: Best) -> None:
+        """Count the iterates of PETSc's solver, which knows only the SNES's unknown."""
         stage, self.steps = self.flow.problem.stage, steps
-        self._least = least / stage.scale, self.flow.clipped(stage.state(best)), None
+        x = self.flow.clipped(stage.state(best.x))
+        self._best = replace(best, x=x, fnorm=best.fnorm / stage.scale)
         self.verdict.restart(self.guess.fnorm)
 
     def record(self, iterate: Iterate, dt: float | None = None) -> bool:
@@ -58,8 +58,7 @@ class Run:
         counts = members.of(snes, Counts)
         self.move_to(iterate := self.verdict.prepared(iterate))
         counts.xnorm, counts.ynorm = snes.getSolution().norm(), snes.getSolutionUpdate().norm()
-        if iterate.fnorm < self._least[0]:
-            self._least = iterate.fnorm, iterate.x, iterate.floor
+        self._best = self._best.after(iterate.x, counts.xnorm, iterate.fnorm, iterate.floor)
         snes.logConvergenceHistory(iterate.fnorm, self.flow.linear.tally.last_iterations)
         snes.setConvergedReason(self.verdict.judge(iterate, self.steps))
         self.show()
@@ -101,8 +100,9 @@ class Run:
 
         Good steps can raise a steep law's residual.
         """
-        (_, x, floor), last = self._least, self.last
-        if x is last.x:
+        best, last = self._best, self.last
+        if best.x is last.x:
             return last
-        least = self.flow.evaluate(x, last.floored(floor))
-        return last if has_descended(self.flow, least, last) else least
+        least = self.flow.evaluate(best.x, last.floored(best.floor))
+        is_sober = not best.is_wild(self.flow.ranks.norm(last.x))
+        return last if is_sober and has_descended(self.flow, least, last) else least

@@ -23,6 +23,7 @@ _CAUSES = {
     Reason.DIVERGED_DTOL: "its residual grew by more than -snes_divergence_tolerance",
     Reason.DIVERGED_LINE_SEARCH: "no multiple of its step reduced the residual",
     Reason.DIVERGED_LOCAL_MIN: "it reached a minimum of the residual that is not zero",
+    Reason.DIVERGED_FUNCTION_DOMAIN: "your function reported an error of its domain",
     Reason.DIVERGED_FUNCTION_NANORINF: "the residual was NaN or infinite after {steps} steps",
 }
 _UNCONFIRMED = "its line search stopped at an iterate whose error could not be shown to be small"

@@ -90,10 +90,12 @@ class Polyalgorithm:
         run, problem, start = self._run, self._problem, self._problem.stage.start
         own_search, brief = line_search_of(run.snes), 2 * _PATIENCE
         newtons = {Method.NEWTON: partial(self._newton, start, False)}
+        further = self._further_turns()  # at the first of two places that is reached
         if own_search != "bt":
             newtons[Method.BACKTRACKING] = partial(self._newton, start, True)
         if self._attempt:
             yield Method.NEWTON, partial(self._go_on, self._attempt)
+            yield from further
         elif secant := self._scheme():
             patience = _PATIENCE * (1 + 2 * problem.traits.has_energy)
             yield Method.SECANT, partial(self._secant, secant, patience)
@@ -107,7 +109,7 @@ class Polyalgorithm:
         yield from ((kind, newton) for kind, newton in newtons.items() if self._is_pending(kind))
         if self._nearest:
             yield Method.EXTRA, partial(self._newton, self._nearest.pop(), True, brief)
-        yield from self._further_turns()
+        yield from further
         if problem.can_lag and not problem.terms:
             yield Method.EXTRA, partial(self._newton, start, True, guarded=True)
         if problem.can_lag:
@@ -126,10 +128,10 @@ class Polyalgorithm:
 
     def _go_on(self, attempt: Attempt) -> None:
         """Finish the turn of PETSc's solver, or raise its failure."""
-        if attempt.onwards is not None and not (attempt.failure and attempt.failure.final):
+        if attempt.onwards is not None:
             return self._newton(attempt.onwards, False)
         assert attempt.failure is not None
-        self._nearest = [attempt.best] if attempt.least < np.inf else []
+        self._nearest = [attempt.best.x] if attempt.best.fnorm < np.inf else []
         raise attempt.failure
 
     def _is_pending(self, method: Method) -> bool:
@@ -200,7 +202,9 @@ class Polyalgorithm:
         """Return the first method's failure, with Newton's and with whatever ended the solve."""
         named = [(m.value, f) for m, f in self._failures.items() if m is not Method.EXTRA]
         finals = [failure for failure in self._failures.values() if failure.final]
-        last = finals[0] if finals else named[0][1]
+        # PETSc's solver knows why a residual is not finite, if the user has said so.
+        outside = [f for _, f in named if f.reason == Reason.DIVERGED_FUNCTION_DOMAIN]
+        last = [*finals, *outside, named[0][1]][0]
         parts = [f"{name} failed, as {failure}" for name, failure in named[:2] if not failure.final]
         if last.final or len(self._failures) > len(parts):
             parts.append(str(last) if last.final else "the other methods failed too")

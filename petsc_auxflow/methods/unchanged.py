@@ -6,18 +6,18 @@ It has the user's iterates, its own test and its own cost. Only if it fails do o
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-from petsc4py import PETSc
-
+from ..frontends.past import Contact
 from ..frontends.protocol import Problem
+from ..iteration.verdict.best import Best
+from ..iteration.verdict.boundary import hold_boundary_values
 from ..numerics import Array
 from ..petsc import factors, limits, members, native
+from ..petsc.composition import has_left_npc
 from ..petsc.reasons import Diverged, Reason
 from .newton import failure_of_newton
 
 Watch = Callable[[int, float], None]
 """Takes the number and the residual norm of each iterate, once that has been tested."""
-Solver = Callable[[PETSc.SNES, Watch], None]
 _TOLD_TO_STOP = (Reason.DIVERGED_FUNCTION_COUNT, -12)
 """The second is SNES_DIVERGED_USER, for which petsc4py 3.25 has no name."""
 
@@ -25,54 +25,64 @@ _TOLD_TO_STOP = (Reason.DIVERGED_FUNCTION_COUNT, -12)
 class Attempt(NamedTuple):
     """How PETSc's solver has ended."""
 
-    failure: Diverged | None
     steps: int
     """-1 if the guess had no residual to show."""
-    least: float
-    best: Array
-    """The iterate that had the least residual."""
+    best: Best
+    failure: Diverged | None = None
     onwards: Array | None = None
     """Where the same method should go on, if it was only interrupted."""
+    is_end: bool = False
+    """Whether the SNES is to be left as it is."""
 
 
-def newtonls(snes: PETSc.SNES, watch: Watch) -> None:
-    """Run that type's own function on the user's SNES."""
-    native.set_up_matrices_once(snes)
-    with members.watching(snes, watch):
-        members.invoke(members.newtonls().solve, snes)
+class Newtonls:
+    """That type's own function, run on the user's SNES."""
 
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._snes, self._ksp = problem, problem.snes, problem.ksp
 
-def attempt_with(solver: Solver, problem: Problem, diagnose: Watch) -> Attempt:
-    """Solve from the SNES's guess."""
-    snes, x, ksp = problem.snes, problem.layout, problem.ksp
-    last, is_refused = Attempt(None, -1, np.inf, problem.stage.guess), False
+    def attempt(self, diagnose: Watch) -> Attempt:
+        """Solve from the SNES's guess."""
+        snes, x = self._snes, self._problem.layout
+        last, tested = Attempt(-1, Best(self._problem.stage.guess)), 0
 
-    def watch(iteration: int, fnorm: float) -> None:
-        nonlocal last, is_refused
-        last = last._replace(steps=iteration)
-        if fnorm < last.least:
-            last = last._replace(least=fnorm, best=x.array_r.copy())
-        is_refused = snes.getConvergedReason() not in (
-            0,
-            Reason.DIVERGED_DTOL,
-            Reason.DIVERGED_MAX_IT,
-        )
-        diagnose(iteration, fnorm)
+        def watch(iteration: int, fnorm: float) -> None:
+            nonlocal last, tested
+            tested = snes.getConvergedReason()
+            last = Attempt(iteration, last.best.after(x.array_r.copy(), x.norm(), fnorm))
+            diagnose(iteration, fnorm)
 
-    has_own_limit = limits.is_set(snes, "snes_max_it")
-    try:
         with limits.petscs_limit(snes):
-            solver(snes, watch)
-        if (reason := snes.getConvergedReason()) > 0:
-            return last
-        is_at_limit, onwards = reason == Reason.DIVERGED_MAX_IT, None
-        if is_at_limit and not problem.ranks.any(last.best != x.array_r):
-            onwards = last.best
-        elif reason == Reason.DIVERGED_LINEAR_SOLVE and factors.starved(ksp.getPC()):
-            onwards = x.array_r.copy()
-        failure = failure_of_newton(ksp, reason, snes.getIterationNumber())
-        failure.final = is_refused or reason in _TOLD_TO_STOP or (is_at_limit and has_own_limit)
-        return last._replace(failure=failure, onwards=onwards)
-    finally:
-        if native.has_operators(ksp.getPC()) and ksp.getOperators()[0].size[0] != x.size:
-            ksp.reset()  # it was left with the rows that no bound holds
+            self._solve(watch)
+        if snes.getConvergedReason() < 0:
+            return self._failed(last, tested)
+        onwards = self._unfinished()
+        return last._replace(onwards=onwards, is_end=onwards is None)
+
+    def contact(self) -> Contact | None:
+        """Return where the answer touches its bounds, if it has any."""
+        return None
+
+    def _solve(self, watch: Watch) -> None:
+        native.set_up_matrices_once(self._snes)
+        with members.watching(self._snes, watch):
+            members.invoke(members.newtonls().solve, self._snes)
+
+    def _unfinished(self) -> Array | None:
+        """Return where to go on, if an answer that has passed the test breaks its constraints."""
+        return hold_boundary_values(self._problem, None)
+
+    def _failed(self, last: Attempt, tested: int) -> Attempt:
+        snes, x, reason = self._snes, self._problem.layout.array_r, self._snes.getConvergedReason()
+        is_at_limit = reason == Reason.DIVERGED_MAX_IT
+        is_sound = is_at_limit and not self._problem.ranks.any(last.best.x != x)
+        is_starved = reason == Reason.DIVERGED_LINEAR_SOLVE and factors.starved(self._ksp.getPC())
+        failure = failure_of_newton(self._ksp, reason, snes.getIterationNumber())
+        if is_at_limit:
+            failure.final = limits.is_set(snes, "snes_max_it")
+        else:  # the user's own test may have ended the solve
+            failure.final = reason in _TOLD_TO_STOP or tested == reason != Reason.DIVERGED_DTOL
+        # With a limit of one step, the user's own loop does the iterating.
+        is_end = failure.final and is_at_limit and (is_sound or last.steps == 1)
+        onwards = x.copy() if (is_sound or is_starved) and not failure.final else None
+        return Attempt(*last[:2], failure, onwards, is_end or has_left_npc(snes))

@@ -20,8 +20,6 @@ _MOST_BYTES = 4096
 """A SNES is smaller than this."""
 _MARKS = 0x5EED1, 0x5EED2
 """No other member has these values."""
-_PYTHON_ERROR = -1
-"""PETSC_ERR_PYTHON"""
 _Test = ctypes.PYFUNCTYPE(ctypes.c_int, Pointer, Int, Real, Real, Real, Pointer, Pointer)
 
 
@@ -122,21 +120,20 @@ def watching(snes: PETSc.SNES, watch: Callable[[int, float], None]) -> Iterator[
         handle: int, iteration: int, xnorm: float, ynorm: float, fnorm: float, *rest: int
     ) -> int:
         try:
-            if not (code := _Test(own)(handle, iteration, xnorm, ynorm, fnorm, *rest)):
-                watch(iteration, fnorm)
+            if code := _Test(own)(handle, iteration, xnorm, ynorm, fnorm, *rest):
+                raise PETSc.Error(code)
+            watch(iteration, fnorm)
         except BaseException as error:  # which ctypes would only print
             errors.append(error)
-            return _PYTHON_ERROR
-        return int(code)
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_INNER)
+        return 0
 
     callback = _Test(test)
     operations.converged = ours = ctypes.cast(callback, Pointer).value
     try:
         yield
-    except PETSc.Error:
-        if errors:
-            raise errors.pop() from None
-        raise
     finally:
         if operations.converged == ours:
             operations.converged = own
+    if errors:
+        raise errors.pop()

@@ -42,9 +42,10 @@ def check_version(name: str, version: tuple[int, ...]) -> None:
 
 def check_petsc() -> None:
     """Refuse a PETSc that the package cannot work with."""
-    check_version("PETSc", PETSc.Sys.getVersion())
-    if PETSc.ScalarType is not np.float64:
-        raise AuxFlowError("petsc-auxflow needs a PETSc with real, double-precision scalars.")
+    with with_error_text():
+        if PETSc.ScalarType is not np.float64:
+            raise AuxFlowError("petsc-auxflow needs a PETSc with real, double-precision scalars.")
+        check_version("PETSc", PETSc.Sys.getVersion())
 
 
 @functools.cache

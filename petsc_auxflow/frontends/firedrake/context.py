@@ -330,10 +330,11 @@ def defaults_of(snes: PETSc.SNES) -> frozenset[str]:
     """
     frame, defaults = inspect.currentframe(), Solver.DEFAULT_KSP_PARAMETERS
     while frame := frame and frame.f_back:
-        solver = frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
+        first = frame.f_code.co_varnames[:1]
+        solver = frame.f_locals.get(first[0]) if first in (("self",), ("solver",)) else None
         if isinstance(solver, OptionsManager) and getattr(solver, "snes", None) == snes:
             return frozenset(k for k, v in defaults.items() if solver.parameters.get(k) is v)
-    return frozenset(defaults if space_on(snes.getDM()) else ())
+    return frozenset()
 
 
 def problem_of(solver: Solver) -> fd.NonlinearVariationalProblem:

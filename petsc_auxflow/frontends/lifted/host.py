@@ -67,7 +67,9 @@ class Hosted(Problem):
         self.fields = Fields(user.components, self.stage.guess.size, self.ranks).split()
 
     def with_dirichlet_values(self, x: Array) -> Array:
-        return self._user.with_dirichlet_values(x)
+        result = self._user.with_dirichlet_values(x)
+        self._user.leave_at(x)
+        return result
 
     def in_use(self) -> AbstractContextManager[None]:
         return self._user.without_checks()

@@ -72,23 +72,25 @@ class Accuracy:
                 errors = np.maximum(self._round_off, np.fmin(_NOISE * error, errors / rows**2))
             if self._ranks.any(self._unexplained(left, errors)):
                 return False
-        if self._is_balanced(f, share, is_small):
-            return True
-        return self._is_round_off(f) and not self._has_grown.any()
+        return self._is_balanced(f, share, is_small) or self.is_round_off()
 
     def is_round_off(self) -> bool:
-        """Tell whether the residual is round-off, and so slight that an estimate is not needed.
+        """Tell whether the residual is round-off, and hides nothing that an estimate would show.
 
-        That estimate would hold any null mode of the matrix. A field with loads must balance them,
-        unless it was uniform from the start. One without must not have run away from its range.
+        It can hide the level of a stiff inclusion, or a runaway. So a field must balance its loads.
+        One that is uniform or free, and no larger than its guess, need only do so on the whole.
         """
         fields, f = self._fields, np.where(self._problem.fixed, 0, self._iterate.f)
-        # In a plug, the round-off is that of our floor, and can be as large as the loads.
-        if self._iterate.floor is not None or not self._is_round_off(f):
+        if not self._is_round_off(f):
             return False
-        left, loads = fields.totals(abs(f) * ~self._problem.multipliers), fields.totals(self._loads)
+        f, loads = f * ~self._problem.multipliers, fields.totals(self._loads)
+        left, net = fields.totals(abs(f)), abs(fields.totals(f * self._floating))
+        is_loose = fields.holding(self._floating) | ~self._is_resolved
         is_balanced = np.where(loads > 0, left <= _BALANCED * loads, self._is_resolved)
-        return bool(np.all(is_balanced | ~(self._is_resolved | self._has_grown)))
+        is_balanced &= is_loose | self._flow.linear.is_exact  # a Krylov method may miss a level
+        has_grown = self._sizes > _NOISE * fields.sizes(self._guess.x)
+        is_still = is_loose & ~has_grown & ((net <= _BALANCED * loads) | (loads == 0))
+        return bool(np.all(is_balanced | is_still))
 
     def _is_round_off(self, f: Array) -> bool:
         """Tell whether each row is zero for data that differ by round-off (Oettli, Prager)."""
@@ -217,11 +219,6 @@ class Accuracy:
     @cached_property
     def _ranges(self) -> Array:
         return self._fields.variations(self._iterate.x)
-
-    @cached_property
-    def _has_grown(self) -> Mask:
-        """Mark the fields whose round-off is not that of the guess, and so may excuse a runaway."""
-        return self._sizes > _NOISE * self._fields.sizes(self._guess.x)
 
     @cached_property
     def _is_resolved(self) -> Mask:

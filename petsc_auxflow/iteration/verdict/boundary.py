@@ -8,21 +8,27 @@ import numpy as np
 
 from ...frontends.protocol import Problem
 from ...numerics import Array
+from ...petsc.limits import SNES_RTOL
 from .accuracy import ROUND_OFF
-from .judge import DEFAULT_ERROR
 
 
-def with_exact_values(problem: Problem, x: Array, f: Array) -> tuple[Array, bool]:
-    """Return an answer with those values, and whether the change is within the allowed error.
+def hold_boundary_values(
+    problem: Problem, bounds: tuple[Array, Array] | None, share: float = SNES_RTOL
+) -> Array | None:
+    """Put them into the SNES's answer. If that is more than a share of its range, only return it.
 
-    Where the residual f is zero, the conditions may only name rows whose values the guess has.
+    Where the residual is zero, the conditions may only name rows whose values the guess has.
     """
     fixed, guess, fields = problem.fixed, problem.stage.guess, problem.fields
-    if not problem.ranks.any(fixed & ((x != guess) | (f != 0))):
-        return x, True
-    x = x.copy()
+    x, is_met = problem.layout.array_r.copy(), problem.snes.getFunction()[0].array_r == 0
+    if not problem.ranks.any(fixed & ~(is_met & (x == guess))):
+        return None
     given = problem.with_dirichlet_values(x)
-    is_guess = (f == 0) & (abs(guess - x) < abs(given - x))
-    exact = np.where(fixed, np.where(is_guess, guess, given), x)
-    allowed = np.maximum(DEFAULT_ERROR * fields.variations(exact), ROUND_OFF * fields.sizes(exact))
-    return exact, bool(np.all(fields.sizes(exact - x) <= allowed))
+    exact = np.where(fixed, np.where(is_met & (abs(guess - x) < abs(given - x)), guess, given), x)
+    allowed = np.maximum(share * fields.variations(exact), ROUND_OFF * fields.sizes(exact))
+    is_near = np.all(fields.sizes(exact - x) <= allowed)
+    inside = np.clip(exact, *bounds) if bounds else exact
+    if is_near and problem.ranks.any(inside != x):
+        problem.layout.array_w[:] = inside
+        problem.show(inside)
+    return None if is_near else exact

@@ -145,10 +145,16 @@ class Verdict:
 
         The residual may be round-off. Or Newton's method has converged, and then changed nothing.
         """
-        if not iterate.damping or self._is_shortcut(iterate):
+        # In a plug, the round-off is that of our floor, and can be as large as the loads.
+        if not iterate.damping or self._is_shortcut(iterate) or iterate.floor is not None:
             return False
         large = iterate.change > accuracy.allowed(DEFAULT_ERROR)
-        if self._has_passed and iterate.is_newtons and not large.any():
+        if (
+            self._has_passed
+            and iterate.is_newtons
+            and self._flow.linear.is_exact
+            and not large.any()
+        ):
             return True
         is_shrinking = np.any(large & (iterate.change < self._last_change / 2))
         is_stagnant = iterate.fnorm > self._slowest * self._last_fnorm
@@ -192,8 +198,15 @@ class Verdict:
         if not iterate.damping:
             return False
         share = error_tolerance(rtol)
-        is_known = iterate.error is not None and np.all(iterate.error <= accuracy.allowed(share))
-        return accuracy.is_right(share, is_small=True, error=iterate.error if is_known else None)
+        allowed, error = accuracy.allowed(share), iterate.error
+        if error is not None and not np.all(error <= allowed):
+            error = None
+        if error is None and not self._flow.linear.is_exact:
+            # Small steps that shrink predict the next one, which saves a dear back-solve.
+            expected = iterate.change * np.fmin(iterate.change / self._last_change, 1)
+            small = (expected <= allowed) & (iterate.change <= allowed * math.sqrt(rtol) / share)
+            error = expected if small.all() else None
+        return accuracy.is_right(share, is_small=True, error=error)
 
     def _has_stalled(self, accuracy: Accuracy, iterate: Iterate) -> bool:
         """Tell whether the last step was one that PETSc would call tiny, or left the residual."""

@@ -1,0 +1,191 @@
+"""A shortcut earns trust in each component, round-off is accepted, and a guess is information."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from forms import eps, scalar, stokes
+from processes import on_ranks
+from solvers import *
+
+from benchmarks.robustness import loops
+
+POLISH = {"snes_type": "newtonls", "snes_convergence_test": "skip", "snes_max_it": 8}
+
+
+def thickening(u, v):
+    return sqrt(1e-2 + inner(grad(u), grad(u))) * inner(grad(u), grad(v))
+
+
+def small_step(snes, step, norms):
+    return 4 * (step > 0 and snes.getSolutionUpdate().norm() < 1e-6 * norms[0])
+
+
+@pytest.mark.parametrize("storage", ["fields", "vector"])
+@pytest.mark.parametrize("stop", [{}, {"snes_atol": 1e4}, {"snes_rtol": 1e-3}, small_step])
+def test_temperature_in_small_units_follows_a_jump_of_dt(stop, storage):
+    """Its equation is linear and apart from the flow's, so one linear solve gives its value."""
+    V = FunctionSpace(mesh := UnitIntervalMesh(1000), "CG", 1)
+    W = V * V if storage == "fields" else VectorFunctionSpace(mesh, "CG", 1, dim=2)
+    z, old, (x,), dt, load = (
+        Function(W),
+        Function(W),
+        SpatialCoordinate(mesh),
+        Constant(1),
+        Constant(1),
+    )
+    (u, T), (v, w), exact = split(z), TestFunctions(W), Function(V)
+
+    def heat(T, w):
+        return ((T - old[1]) / dt - 0.5) * w + inner(grad(T), grad(w))
+
+    z.project(as_vector([0, x]))
+    bcs = [DirichletBC(W.sub(0), 0, "on_boundary"), DirichletBC(W.sub(1), x, "on_boundary")]
+    F = (1e12 * (thickening(u, v) - load * v) + heat(T, w)) * dx(degree=2)
+    solver = make_solver(F, z, bcs, None if callable(stop) else stop)
+    if callable(stop):
+        solver.snes.setConvergenceTest(stop)
+    for number, step in enumerate([1e-6] * 4 + [1.0] * 2):
+        old.assign(z), dt.assign(step), load.assign(1 + 0.01 * number)
+        solver.solve()
+        solve(heat(exact, TestFunction(V)) * dx == 0, exact, DirichletBC(V, x, "on_boundary"))
+        assert errornorm(T, exact) < 1e-6
+
+
+@on_ranks(1, 2)
+def test_trace_species_in_one_vector_with_a_major_one():
+    Z = VectorFunctionSpace(mesh := UnitSquareMesh(8, 8), "CG", 1)
+    z, old, load, (x, y) = Function(Z), Function(Z), Constant(1), SpatialCoordinate(mesh)
+    (a, b), (v, w) = split(z), TestFunctions(Z)
+    for invariant in (inner(grad(a), grad(a)), inner(grad(z), grad(z))):
+        mu = 0.1 * sqrt(1 + invariant)
+        F = inner(20 * (z - old), TestFunction(Z)) + mu * inner(grad(z), grad(TestFunction(Z)))
+        F = (F + (0.1 * a * a - load * x) * v + (50 * a * b - 1e-12 * y) * w) * dx(degree=2)
+        solver, polisher = make_solver(F, z.zero(), None), make_solver(F, z, None, POLISH)
+        for step in range(12):
+            old.assign(z), load.assign(1 + np.sin(step / 3))
+            solver.solve()
+            found = Function(z)
+            polisher.solve()
+            assert norm(b - found[1]) < 1e-6 * norm(b)
+            z.assign(found)
+
+
+@pytest.mark.parametrize("is_lifted", [True, False])
+@pytest.mark.parametrize("wall", [273, 0])
+def test_body_cools_to_the_temperature_of_its_walls(wall, is_lifted):
+    T, v, _ = scalar(UnitSquareMesh(12, 12))
+    (x, y), old, wall = SpatialCoordinate(T.ufl_domain()), Function(T), Constant(wall)
+    flux = 10 * thickening(T, v) if is_lifted else (1 + T / 300) * inner(grad(T), grad(v))
+    T.interpolate(wall + sin(pi * x) * sin(pi * y))
+    solver = make_solver(
+        ((T - old) * v + flux) * dx, T, DirichletBC(T.function_space(), wall, "on_boundary")
+    )
+    for _ in range(40):
+        old.assign(T)
+        assert solves(solver) <= 6
+    assert values(T) == pytest.approx(float(wall), abs=1e-12)
+
+
+@on_ranks(1, 2)
+def test_neumann_problem_needs_no_null_space():
+    """The flux is load x (1 - x) / 2, which gives the slope in each cell."""
+    u, v, _ = scalar(UnitIntervalMesh(64))
+    (x,), load = SpatialCoordinate(u.ufl_domain()), Constant(1)
+    square = UnitSquareMesh(16, 16)
+    u, v, _ = scalar(square)
+    x = SpatialCoordinate(square)[0]
+    F = (thickening(u, v) - load * (x - 0.5) * v) * dx(degree=2)
+    solver, held = make_solver(F, u, None), Function(u)
+    for value in (1, 1.1, 1.2, 3):
+        load.assign(value)
+        assert solves(solver) <= 15
+        G = replace(F, {u: held}) + 1e-10 * held * v * dx
+        solved(G, held, None, NEWTON)
+        assert norm(grad(u - held)) < 1e-6 * norm(grad(held))
+
+
+@pytest.mark.parametrize("is_lifted", [True, False])
+def test_free_body_under_balanced_tractions(is_lifted):
+    """Its stress is uniaxial and a tenth of the load, which gives the strain e along that."""
+    V = VectorFunctionSpace(mesh := UnitSquareMesh(8, 8), "CG", 1)
+    u, v, load = Function(V), TestFunction(V), Constant(1)
+    stress = (
+        (1 + inner(eps(u), eps(u))) * eps(u)
+        if is_lifted
+        else eps(u) + sinh(eps(u)[0, 0]) * Identity(2) * 0
+    )
+    if not is_lifted:
+        stress = eps(u) + as_matrix([[exp(eps(u)[0, 0]) - 1, 0], [0, 0]])
+    F = inner(stress, grad(v)) * dx - load / 10 * FacetNormal(mesh)[0] * v[0] * ds((1, 2))
+    solver = make_solver(F, u, None)
+    for value in (1, 1.1, 1.2):
+        load.assign(value)
+        solver.solve()
+        e = assemble(eps(u)[0, 0] * dx)
+        assert e + (e**3 if is_lifted else np.expm1(e)) == pytest.approx(value / 10, rel=1e-6)
+
+
+def test_sweep_stays_on_the_branch_of_its_guess():
+    """Zero is a root of the logistic equation too."""
+    u, v, bc = scalar(UnitSquareMesh(12, 12))
+    (x, y), rate, peaks = SpatialCoordinate(u.ufl_domain()), Constant(1), []
+    mu = (1 + inner(grad(u), grad(u))) ** 0.25
+    F = (mu * inner(grad(u), grad(v)) - rate * u * (1 - u) * v) * dx(degree=2)
+    for options in ({"snes_type": "newtonls"}, {}):
+        solver = make_solver(F, u.interpolate(0.45 * sin(pi * x) * sin(pi * y)), bc, options)
+        peaks.append([solves(rate.assign(r) and solver) and values(u).max() for r in (40, 75, 200)])
+    assert peaks[1] == pytest.approx(peaks[0], rel=1e-6) and min(peaks[0]) > 0.5
+
+
+@pytest.mark.parametrize("limit", [2, 5, 30])
+def test_channel_with_more_outflow_than_inflow_is_left_at_a_sober_iterate(limit):
+    w, u, p, v, q = stokes(UnitSquareMesh(8, 8))
+    W, (x, y) = w.function_space(), SpatialCoordinate(w.function_space().mesh().unique())
+    mu = (1e-2 + inner(eps(u), eps(u))) ** -0.25
+    F = (mu * inner(eps(u), grad(v)) - p * div(v) - q * div(u)) * dx(degree=4)
+    profile = as_vector([4 * y * (1 - y) * (1 + x / 100), 0])
+    bcs = [DirichletBC(W.sub(0), 0, (3, 4)), DirichletBC(W.sub(0), profile, (1, 2))]
+    constants = MixedVectorSpaceBasis(
+        W, [W.sub(0), VectorSpaceBasis(constant=True, comm=COMM_WORLD)]
+    )
+    solver = make_solver(F, w, bcs, {"snes_max_it": limit}, nullspace=constants)
+    solver.snes.setConvergenceHistory()
+    assert outcome(solver).startswith("DIVERGED") and abs(w.dat.data_ro[0]).max() < 2
+    assert np.linalg.norm(values(assemble(F, bcs=bcs))) <= solver.snes.getConvergenceHistory()[0][0]
+
+
+@pytest.mark.parametrize("limit", [{}, {"snes_max_it": 3}, {"snes_max_it": 8}])
+def test_load_beyond_the_limit_leaves_no_runaway(limit):
+    u, v, bc = scalar()
+    F = (inner(grad(u), grad(v)) / sqrt(1 + inner(grad(u), grad(u))) - Constant(4.2) * v) * dx
+    assert outcome(make_solver(F, u, bc, limit)).startswith("DIVERGED")
+    assert abs(values(u)).max() < 100
+
+
+@pytest.mark.parametrize("n", [1, 0.5])
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_yield_law_that_is_loaded_just_above_its_yield_point(is_warm, n):
+    """Only the two cells on the walls yield, and their stress is 1 + excess."""
+    u, v, bc = scalar(UnitIntervalMesh(100))
+    t, load = sqrt(inner(grad(u), grad(u))), Constant(3)
+    F = ((t ** Constant(n - 1) + 1 / t) * inner(grad(u), grad(v)) - load * v) * dx(degree=0)
+    solver = make_solver(F, u, bc)
+    for excess in (1e-3, 1e-5):
+        load.assign(3), solver.solve() if is_warm else u.zero()
+        load.assign((1 + excess) / 0.495)
+        solver.solve()
+        assert values(u).max() == pytest.approx(excess ** (1 / n) / 100, rel=1e-6, abs=0)
+
+
+def test_matrix_that_holds_nan_is_never_factorised():
+    u, v, bc = scalar()
+    F, factorised = (thickening(u, v) - v) * dx, []
+    solver = make_solver(F, u, bc, post_jacobian_callback=lambda x, J: J.shift(np.nan))
+    solver.snes.getKSP().setPreSolve(lambda *_: factorised.append(True))
+    assert outcome(solver) == "DIVERGED_LINEAR_SOLVE" and not factorised
+
+
+@pytest.mark.parametrize("kind", [1, 5, 9, 11])
+def test_slice_of_the_study_of_loops(kind):
+    tally = loops.tally_of(0, 3 * len(loops.KINDS), kind)
+    assert not tally.faults and sum(tally.counts.values()) > 30
