@@ -125,6 +125,7 @@ class AuxFlow(Plugin):
         """Solve with one linear solver, and tell whether that is the end."""
         with self._chooser.solving():
             front_end, guess, attempt = self._read(snes, snes, settings), x.array_r.copy(), None
+            evaluations = (counts := members.of(snes, members.Counts)).nfuncs
             if not (is_petscs := self._is_petscs(snes, front_end)):
                 refuse_unsupported(snes)
                 front_end, flow = self._begin(read := front_end, snes, x, settings)
@@ -132,6 +133,7 @@ class AuxFlow(Plugin):
                 if is_petscs:
                     x.array_w[:] = guess
             if is_petscs:
+                counts.nfuncs = evaluations  # less those that have checked the form
                 if (attempt := self._leave_to_petsc(snes, front_end)).is_end:
                     return True
                 x.array_w[:] = guess

@@ -44,10 +44,18 @@ def test_viscosity_in_nitsches_terms():
 def test_convection():
     z, u, p, v, q = stokes(UnitSquareMesh(16, 16))
     Z, mu = z.function_space(), 2 * (2 * inner(eps(u), eps(u)) + 1e-6) ** -0.25
-    F = mu * inner(eps(u), grad(v)) + 350 * dot(grad(u) * u, v) - p * div(v) - q * div(u)
+    inertia = (density := Constant(0)) * dot(grad(u) * u, v)
+    F = (mu * inner(eps(u), grad(v)) + inertia - p * div(v) - q * div(u)) * dx(degree=4)
     bcs = [DirichletBC(Z.sub(0), (1, 0), 4), DirichletBC(Z.sub(0), 0, (1, 2, 3))]
     N = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=COMM_WORLD)])
-    solver = beside_newton(F * dx(degree=4), z, bcs, nullspace=N, transpose_nullspace=N)
+    # From rest, Newton's method wanders, and round-off decides whether it arrives.
+    newton = make_solver(F, z, bcs, NEWTON, nullspace=N, transpose_nullspace=N)
+    for value in range(0, 351, 50):
+        density.assign(value)
+        newton.solve()
+    expected = Function(z)
+    solver = make_solver(F, z.zero(), bcs, HISTORY, nullspace=N, transpose_nullspace=N)
+    assert solves(solver) <= 15 and distance(z, expected) < 1e-6
     assert methods(solver) == {"secant", "secant, lagged"}
 
 

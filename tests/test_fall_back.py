@@ -24,26 +24,6 @@ def reaction():
     return (dot(grad(u), grad(v)) + (sinh(u) - 90) * v) * dx(degree=2), u, bc
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"snes_linesearch_type": "bt", "snes_linesearch_order": 2},
-        {"snes_linesearch_type": "cp"},
-        {"snes_linesearch_type": "nleqerr"},
-        {"snes_linesearch_damping": 0.9},
-        {"snes_linesearch_type": "bt", "snes_lag_jacobian": 2},
-        {"ksp_type": "cg", "pc_type": "icc", "snes_ksp_ew": True, "snes_lag_preconditioner": 2},
-    ],
-)
-def test_iterates_are_newtons_with_the_same_options(options):
-    system = reaction()
-    _, newtons = residuals(*system, options | {"snes_type": "newtonls"})
-    _, ours = residuals(*system, options)
-    assert len(ours) - len(newtons) in (0, 1) and len(newtons) > 4
-    assert ours[: len(newtons) - 1] == pytest.approx(newtons[:-1], rel=1e-6)
-
-
 @on_ranks(1, 2)
 def test_plain_snes_keeps_its_objective_its_precheck_and_its_own_callbacks():
     def solve_with(options):

@@ -7,7 +7,7 @@ from forms import eps, scalar, stokes
 from processes import on_ranks
 from solvers import *
 
-from benchmarks.robustness import loops
+from benchmarks.robustness import loops, programs, trial
 
 POLISH = {"snes_type": "newtonls", "snes_convergence_test": "skip", "snes_max_it": 8}
 
@@ -26,13 +26,8 @@ def test_temperature_in_small_units_follows_a_jump_of_dt(stop, storage):
     """Its equation is linear and apart from the flow's, so one linear solve gives its value."""
     V = FunctionSpace(mesh := UnitIntervalMesh(1000), "CG", 1)
     W = V * V if storage == "fields" else VectorFunctionSpace(mesh, "CG", 1, dim=2)
-    z, old, (x,), dt, load = (
-        Function(W),
-        Function(W),
-        SpatialCoordinate(mesh),
-        Constant(1),
-        Constant(1),
-    )
+    z, old, (x,) = Function(W), Function(W), SpatialCoordinate(mesh)
+    dt, load = Constant(1), Constant(1)
     (u, T), (v, w), exact = split(z), TestFunctions(W), Function(V)
 
     def heat(T, w):
@@ -88,12 +83,9 @@ def test_body_cools_to_the_temperature_of_its_walls(wall, is_lifted):
 
 @on_ranks(1, 2)
 def test_neumann_problem_needs_no_null_space():
-    """The flux is load x (1 - x) / 2, which gives the slope in each cell."""
-    u, v, _ = scalar(UnitIntervalMesh(64))
-    (x,), load = SpatialCoordinate(u.ufl_domain()), Constant(1)
-    square = UnitSquareMesh(16, 16)
-    u, v, _ = scalar(square)
-    x = SpatialCoordinate(square)[0]
+    """Newton's method gives the reference, with a weak spring that holds its level."""
+    u, v, _ = scalar(square := UnitSquareMesh(16, 16))
+    x, load = SpatialCoordinate(square)[0], Constant(1)
     F = (thickening(u, v) - load * (x - 0.5) * v) * dx(degree=2)
     solver, held = make_solver(F, u, None), Function(u)
     for value in (1, 1.1, 1.2, 3):
@@ -109,11 +101,7 @@ def test_free_body_under_balanced_tractions(is_lifted):
     """Its stress is uniaxial and a tenth of the load, which gives the strain e along that."""
     V = VectorFunctionSpace(mesh := UnitSquareMesh(8, 8), "CG", 1)
     u, v, load = Function(V), TestFunction(V), Constant(1)
-    stress = (
-        (1 + inner(eps(u), eps(u))) * eps(u)
-        if is_lifted
-        else eps(u) + sinh(eps(u)[0, 0]) * Identity(2) * 0
-    )
+    stress = (1 + inner(eps(u), eps(u))) * eps(u)
     if not is_lifted:
         stress = eps(u) + as_matrix([[exp(eps(u)[0, 0]) - 1, 0], [0, 0]])
     F = inner(stress, grad(v)) * dx - load / 10 * FacetNormal(mesh)[0] * v[0] * ds((1, 2))
@@ -125,6 +113,19 @@ def test_free_body_under_balanced_tractions(is_lifted):
         assert e + (e**3 if is_lifted else np.expm1(e)) == pytest.approx(value / 10, rel=1e-6)
 
 
+@pytest.mark.parametrize("n", [6, 8, 10, 12])
+def test_closed_cavity_takes_no_more_steps_without_its_null_space(n):
+    w, u, p, v, q = stokes(mesh := UnitSquareMesh(n, n))
+    W, y = w.function_space(), SpatialCoordinate(mesh)[1]
+    mu = 2 + 0.4 / sqrt(1e-8 + inner(eps(u), eps(u)))
+    F = (mu * inner(eps(u), grad(v)) - p * div(v) - q * div(u)) * dx(degree=4)
+    bc = DirichletBC(W.sub(0), as_vector([y * (1 - y), 0]), "on_boundary")
+    constants = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=W.comm)])
+    count, expected = solves(make_solver(F, w, bc, nullspace=constants)), Function(w)
+    assert solves(make_solver(F, w.zero(), bc)) <= count + 1
+    assert norm(u - split(expected)[0]) < 1e-7 * norm(u)
+
+
 def test_sweep_stays_on_the_branch_of_its_guess():
     """Zero is a root of the logistic equation too."""
     u, v, bc = scalar(UnitSquareMesh(12, 12))
@@ -133,8 +134,39 @@ def test_sweep_stays_on_the_branch_of_its_guess():
     F = (mu * inner(grad(u), grad(v)) - rate * u * (1 - u) * v) * dx(degree=2)
     for options in ({"snes_type": "newtonls"}, {}):
         solver = make_solver(F, u.interpolate(0.45 * sin(pi * x) * sin(pi * y)), bc, options)
-        peaks.append([solves(rate.assign(r) and solver) and values(u).max() for r in (40, 75, 200)])
-    assert peaks[1] == pytest.approx(peaks[0], rel=1e-6) and min(peaks[0]) > 0.5
+        for value in (40, 75, 200):
+            rate.assign(value)
+            solver.solve()
+            peaks.append(values(u).max())
+    assert peaks[3:] == pytest.approx(peaks[:3], rel=1e-6) and min(peaks) > 0.5
+
+
+def test_guess_near_an_unstable_root_leads_to_it():
+    """Newton's method goes to zero from here. Steps that lag the reaction would go to -0.9."""
+    u, v, bc = scalar(UnitSquareMesh(12, 12))
+    x, y = SpatialCoordinate(u.ufl_domain())
+    mu = (1 + inner(grad(u), grad(u))) ** 0.04
+    F = (mu * inner(grad(u), grad(v)) - 48 * u * (1 - u * u) * v) * dx(degree=2)
+    for options in (NEWTON, {"snes_linesearch_type": "bt"}):
+        solved(F, u.interpolate(0.448 * sin(pi * x) * sin(pi * y)), bc, options)
+        assert abs(values(u)).max() < 1e-8
+
+
+@pytest.mark.parametrize("pc", ["lu", "ilu", "icc", "bjacobi", "asm"])
+def test_failed_factorisation_does_not_stick_to_the_fall_back(pc):
+    u, v, bc = scalar()
+    F, seen = ((1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) - v) * dx, []
+    solved(F, u, bc, NEWTON)
+    expected = Function(u)
+
+    def spoil_the_first(x, J):
+        J.scale(len(seen) > 0)
+        seen.append(True)
+
+    options = {"ksp_type": "gmres", "pc_type": pc, "pc_factor_mat_solver_type": "petsc"}
+    options |= {"pc_factor_shift_type": "none", "sub_pc_factor_shift_type": "none"}
+    solved(F, u.zero(), bc, options, post_jacobian_callback=spoil_the_first)
+    assert distance(u, expected) < 1e-6 and len(seen) > 1
 
 
 @pytest.mark.parametrize("limit", [2, 5, 30])
@@ -175,6 +207,13 @@ def test_yield_law_that_is_loaded_just_above_its_yield_point(is_warm, n):
         load.assign((1 + excess) / 0.495)
         solver.solve()
         assert values(u).max() == pytest.approx(excess ** (1 / n) / 100, rel=1e-6, abs=0)
+
+
+def test_stiff_plug_hides_no_term_that_has_another_quadrature_rule():
+    """The solution is a manufactured one."""
+    program = programs.draw(5, 252)
+    assert (program.law, program.kind[2], program.manufactured) == ("bare", "two rules", True)
+    assert program.numbers["contrast"] > 1e4 and trial.attempt(program, "AuxFlow").error < 1e-6
 
 
 def test_matrix_that_holds_nan_is_never_factorised():

@@ -38,6 +38,8 @@ def reaction(load):
     [
         {},
         {"snes_linesearch_type": "bt", "snes_linesearch_order": 2},
+        {"snes_linesearch_type": "cp"},
+        {"snes_linesearch_damping": 0.9},
         {"snes_linesearch_type": "nleqerr", "snes_rtol": 1e-3},
         {"snes_linesearch_type": "bt", "snes_lag_jacobian": 3, "snes_lag_jacobian_persists": 1},
         {"ksp_type": "cg", "pc_type": "icc", "snes_ksp_ew": True, "snes_lag_preconditioner": 2},

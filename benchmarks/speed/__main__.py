@@ -14,7 +14,6 @@ from . import bounds, examples, races, stokes, studies
 STUDIES = {
     "costs": studies.costs,
     "loops": studies.loops,
-    "unlifted": studies.unlifted,
     "races": races.races,
     "examples": examples.examples,
     "overheads": studies.overheads,

@@ -235,13 +235,6 @@ def time_loop(model: str, size: list[Any], steps: int, rebuilt: bool = False) ->
     return race(kind(*size), steps, rebuilt)
 
 
-def load_cycle(**arguments: Any) -> Record:
-    """Time a form that has nothing to lift."""
-    from .unlifted import cycle
-
-    return cycle(**arguments)
-
-
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:
     """Compile every kernel, on a small mesh, and return how much longer each first call took."""
     setting, seconds = setting_of(**problem), {}

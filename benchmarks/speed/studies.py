@@ -60,18 +60,6 @@ def loops(results: Results) -> str:
     return table(["loop", *LOOP_COLUMNS], rows)
 
 
-def unlifted(results: Results) -> str:
-    """Forms with nothing to lift, in a kept solver."""
-    rows = []
-    for name in ("neo-Hookean block, P2", "unsaturated soil, 3D", "Bratu's equation"):
-        runs = obtain(results, "load_cycle", name=name, solves=100)
-        ours, newton = runs["AuxFlow"], runs["Newton"]
-        cells = (f"{run['seconds']:.1f} s ({counts(run)})" for run in (ours, newton))
-        ratio = ours["seconds"] / newton["seconds"]
-        rows.append([name, f"{runs['unknowns']:,}", *cells, f"{ratio:.2f}"])
-    return table(["100 solves", "unknowns", "AuxFlow", "Newton", "ratio"], rows)
-
-
 def memory(results: Results) -> str:
     """A thousand solves on two ranks, on each path."""
     paths = ["Firedrake", "plain PETSc"]

@@ -77,8 +77,10 @@ class Flow:
         defect = np.where(self.problem.fixed, 0, own - modelled)
         if self.ranks.any(near.q == 0):  # as in a cell that has nothing but Dirichlet values
             defect[np.isnan(own)] = 0
-        change = defect - iterate.defect
-        if self.ranks.norm(change) <= _NUDGE * self.ranks.norm(np.nan_to_num(own - iterate.f)):
+        change, apart = defect - iterate.defect, np.nan_to_num(own - iterate.f)
+        # The noise of a stiff plug must not hide a difference that shows in softer material.
+        shows = self.ranks.any(self.problem.lifted & (abs(change) > abs(apart) / 2))
+        if not shows and self.ranks.norm(change) <= _NUDGE * self.ranks.norm(apart):
             return replace(iterate, is_modelled=False)
         fnorm = self.ranks.norm(f := iterate.f + change)
         return replace(iterate, f=f, fnorm=fnorm, defect=defect, error=None, is_modelled=False)

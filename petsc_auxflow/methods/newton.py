@@ -167,7 +167,8 @@ class Newton(Inner):
         if iteration == 0:
             self._first_fnorm = norms[2]
             is_measure = self._is_from_guess or not np.isfinite(run.guess.fnorm)
-            run.verdict.restart(iterate.fnorm if is_measure else run.guess.fnorm)
+            first = iterate.fnorm if is_measure else run.guess.fnorm
+            run.verdict.restart(first, self._is_from_guess and not self._backtracking)
             run.move_to(iterate)
             return int(Reason.ITERATING)
         evaluations = snes.getFunctionEvaluations()

@@ -67,10 +67,14 @@ def restore_workspace(ksp: PETSc.KSP) -> None:
 def forget(ksp: PETSc.KSP) -> None:
     """Clear a failure, which a factor would keep for every later matrix."""
     for pc in list(nested(ksp.getPC())):
-        if _is_mumps(pc) and pc.getFailedReason():
+        kind = pc.getType() if pc.getFailedReason() else None
+        if kind and _is_mumps(pc):
             _renew(pc)
-        elif pc.getType() in FACTORISATIONS and pc.getFailedReason():
+        elif kind in (*FACTORISATIONS, "ilu", "icc"):
             native.call("MatFactorClearError", pc.getFactorMatrix())
+        elif kind in ("bjacobi", "asm"):
+            for block in pc.getASMSubKSP() if kind == "asm" else pc.getBJacobiSubKSP():
+                forget(block)
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
 
 

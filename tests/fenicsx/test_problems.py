@@ -164,7 +164,7 @@ def test_time_loop_follows_newton_and_compiles_nothing(monkeypatch):
 def test_slow_loop_shares_its_matrices():
     (u, v, bc), load = scalar(), Constant(1)
     thinning = (1e-2 + inner(grad(u), grad(u))) ** -0.25 * inner(grad(u), grad(v)) - load * v
-    reacting = inner(grad(u), grad(v)) + (sinh(u) - 30 * load) * v
+    reacting = thinning + (sinh(u) - 29 * load) * v
     for integrand in (thinning, reacting):
         F, matrices, u.x.array[:] = integrand * dx(degree=2), [], 0
         ours, newton = (make_problem(F, u, bc, options) for options in (MUMPS, NEWTON))
@@ -289,3 +289,28 @@ def test_memory_is_flat():
             sizes.append((int(file.read().split()[1]), len(gc.get_objects())))
     pages, objects = np.subtract(sizes[1], sizes[0])
     assert pages < 250 and objects < 60, sizes
+
+
+def test_fall_back_has_the_users_jacobian_after_our_matrix_has_failed():
+    """The flow fills half of the mesh. Only a small mass in J holds the idle unknowns."""
+    mesh = with_regions(UnitSquareMesh(8, 8), 0.5, 1, 2)
+    u, v, _ = scalar(mesh)
+    F = tagged(((0.01 + inner(grad(u), grad(u))) ** -0.3 * inner(grad(u), grad(v)) - v) * dx(1))
+    J = tagged(derivative(F, u) + 1e-9 * TrialFunction(space_of(u)) * v * dx)
+    bc = DirichletBC(space_of(u), 0, 1)
+    steps(make_problem(F, u, bc, NEWTON, J=J))
+    expected, u.x.array[:] = copy_of(u), 0
+    steps(make_problem(F, u, bc, J=J))
+    assert integral((u - expected) ** 2 * dx(1)) < 1e-12 * integral(expected**2 * dx(1))
+
+
+def test_form_without_a_law_has_newtons_history():
+    (u, v, bc), load, histories = scalar(), Constant(1), []
+    F = (inner(grad(u), grad(v)) + (sinh(u) - 90 * load) * v) * dx(degree=2)
+    for options in (MUMPS | {"snes_type": "newtonls"}, MUMPS):
+        problem, u.x.array[:] = make_problem(F, u, bc, options), 0
+        problem.solver.setConvergenceHistory(100)
+        for load.value in (1, 1.01, 0.5):
+            steps(problem)
+        histories.append(problem.solver.getConvergenceHistory()[0].tolist())
+    assert histories[0] == histories[1] and len(histories[0]) > 10

@@ -23,11 +23,15 @@ class DolfinxUnlifted(UnliftedFrontEnd[UserProblem]):
             return OpaqueProblem(stage)
         return self._oriented(_Problem(stage, self.user))
 
-    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+    def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
         user = self.user
         if user.residual and not (user.given.in_ts or user.is_verified):
             problem = _Problem(Stage.plain(snes, snes.getSolution()), user)
             user.residual = user.residual if problem.verify_form() else {}
+        return super().has_own_steps(snes, has_bounds)
+
+    def _is_only_the_form(self) -> bool:
+        user = self.user
         return user.is_verified and not (user.has_callbacks or user.given.in_ts)
 
     def _blocks(self) -> list[tuple[ufl.Form, Expr]]:

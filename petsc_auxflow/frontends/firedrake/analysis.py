@@ -54,7 +54,7 @@ def analyse(user: UserContext, settings: Settings, refusals: Refusals) -> FrontE
 
 
 class _Unlifted(UnliftedFrontEnd[UserContext]):
-    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+    def _is_only_the_form(self) -> bool:
         user, extras = self.user, _components(self.user.problem.F)[1]
         is_plain = user.has_plain_rows and not user.has_callbacks
         return is_plain and not any(user.u in extra.coefficients() for extra in extras)

@@ -59,7 +59,7 @@ class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
 
     def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
         """Within bounds, a linear form that is symmetric and definite is the law p = 2."""
-        is_known = has_bounds and self._why is Unlifted.LINEAR and self._is_only_the_form(snes)
+        is_known = has_bounds and self._why is Unlifted.LINEAR and self._is_only_the_form()
         self._sign = sign_of(self._parts, self.user.integrate) if is_known else 0.0
         return bool(self._sign)
 
@@ -73,7 +73,7 @@ class UnliftedFrontEnd(OpaqueFrontEnd, Generic[H]):
         problem.definite_sign = self._sign
         return problem
 
-    def _is_only_the_form(self, snes: PETSc.SNES) -> bool:
+    def _is_only_the_form(self) -> bool:
         """Tell whether the form and its Dirichlet values are all there is to the residual."""
         raise NotImplementedError
 

@@ -110,7 +110,8 @@ class Accuracy:
         allowed, d, unsolved = self.allowed(share), np.zeros_like(self._iterate.x), self._iterate.f
         for _ in range(1 if self._flow.linear.is_exact else _TRIES):
             before, (more, unsolved) = unsolved, self._flow.back_solve(unsolved)
-            error = self._fields.sizes(d := d + more) * (_NOISE if self._is_far_from_matrix else 1)
+            d = self._less_null_mode(d + more, allowed)
+            error = self._fields.sizes(d) * (_NOISE if self._is_far_from_matrix else 1)
             if (failed := ~(error <= allowed)).any():
                 resolved = error <= self.allowed(_NEGLIGIBLE)
                 allowed = np.maximum(allowed, self._least_errors(failed, resolved, share))
@@ -128,6 +129,23 @@ class Accuracy:
             and all(self._fields.totals(_NEGLIGIBLE * self._loads - abs(unbalanced)) >= 0)
         )
         return (error, allowed, unbalanced) if is_excused else None
+
+    def _less_null_mode(self, d: Array, allowed: Array) -> Array:
+        """Leave out of ε a constant that no row feels, such as the level of a closed pressure."""
+        fields, fixed, iterate = self._fields, self._problem.fixed, self._iterate
+        is_level = (fields.variations(d) <= allowed) & (allowed < fields.sizes(d))
+        if not (is_level := is_level & (self._round_off < allowed)).any():
+            return d
+        rows = self._floating & fields.rows_of(set(np.flatnonzero(is_level)))
+        level = np.where(rows, fields.levelled(d, fixed), 0)
+        shift = level * fields.spread(np.where(is_level, self._sizes / fields.sizes(d), 0))
+        change, noise = (
+            np.where(fixed, 0, self._flow.residual_near(iterate, iterate.x + move) - iterate.f)
+            for move in (shift, self._shake(self._round_off, 0))
+        )
+        # Some rows of other fields have only the round-off of the tables to show for this one.
+        is_unfelt = np.all(fields.sizes(change) <= fields.sizes(noise))
+        return d - level if is_unfelt and self._is_round_off(change * rows) else d
 
     def _is_harmless(self, unsolved: Array, allowed: Array) -> bool:
         """Tell whether all that a solve has left could act on one soft node, within the error.

@@ -59,9 +59,12 @@ class Verdict:
         """The largest residual that each field has had."""
         self._has_passed = False
         """Whether the last iterate has passed PETSc's test."""
+        self._is_users_newton = False
+        """Whether the iterates are those of the user's own Newton, from their guess."""
 
-    def restart(self, fnorm: float) -> None:
+    def restart(self, fnorm: float, is_users_newton: bool = False) -> None:
         """Measure from this residual, as a solve would that began with it."""
+        self._is_users_newton = is_users_newton
         self._first_fnorm, self._last_fnorm, self._last_change = fnorm, fnorm, 0.0
         self._has_passed = False
         if np.isfinite(fnorm):
@@ -109,8 +112,8 @@ class Verdict:
         They do after a step with a new matrix, if there is only one field for a norm to speak of.
         """
         problem = self._flow.problem
-        if iterate.is_newtons or iterate.damping <= NO_STEP or self._is_shortcut(iterate):
-            return iterate.is_newtons
+        if self._is_users_newton or iterate.damping <= NO_STEP or self._is_shortcut(iterate):
+            return self._is_users_newton
         return bool(problem.fields.holding(~problem.multipliers).sum() == 1)
 
     def _is_shortcut(self, iterate: Iterate) -> bool:
