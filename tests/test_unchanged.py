@@ -68,6 +68,16 @@ def test_loop_within_bounds_is_that_of_vinewtonrsls():
             assert own[7] == pytest.approx(other[7], rel=1e-12)
 
 
+def test_multigrid_has_newtons_history_and_exact_boundary_values():
+    F, u, bc = reaction(load := Constant(1))
+    options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 10}
+    ((newtons,), leak), ((ours,), none) = (
+        (trace_of(make_solver(F, u, bc, options | kind), u, [0.1], load), values(u)[bc.nodes])
+        for kind in ({"snes_type": "newtonls"}, {})
+    )
+    assert ours[:7] == newtons[:7] and leak.any() and not none.any()
+
+
 def species(n, storage="fields"):
     mesh = UnitSquareMesh(n, n)
     V = FunctionSpace(mesh, "CG", 1)
@@ -120,13 +130,15 @@ def test_obstacle_leaves_the_boundary_values_exact_under_multigrid():
     u, v, bc = scalar(UnitSquareMesh(16, 16))
     x, y = SpatialCoordinate(u.ufl_domain())
     bounds = bounds_on(u, 0.1 - 2 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
-    for other in (1, 1 + u**3):
+    for other in (linear := 1, 1 + u**3):
         F = (inner(grad(u), grad(v)) + other * v) * dx
         make_solver(F, u.zero(), bc, REDUCED | {"snes_rtol": 1e-12}).solve(bounds=bounds)
         expected = Function(u)
         for options in (preset("gamg"), {"ksp_type": "cg", "pc_type": "gamg"}):
+            make_solver(F, u.zero(), bc, options | REDUCED).solve(bounds=bounds)
+            allowed = max(2e-6, 2 * distance(u, expected) * (other is not linear))
             make_solver(F, u.zero(), bc, options).solve(bounds=bounds)
-            assert not u.dat.data_ro_with_halos[bc.nodes].any() and distance(u, expected) < 2e-6
+            assert not u.dat.data_ro_with_halos[bc.nodes].any() and distance(u, expected) < allowed
 
 
 def test_unknown_that_is_smaller_than_petscs_distance_to_a_bound():

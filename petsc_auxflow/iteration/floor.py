@@ -116,7 +116,7 @@ def _has_yielded(at: State) -> Mask:
     """Tell for each term whether its stress is above that at rest anywhere."""
     stress, at_rest = at.points.law.mu(at.q) * np.sqrt(at.q), np.zeros_like(at.q)
     limit = at.points.bare_law.mu(at_rest) * SLOWEST * (1 + LAW_ROUND_OFF)
-    return at.points.means(1.0 * ((stress > limit) & (limit > 0))) > 0
+    return at.points.means(((stress > limit) & (limit > 0)).astype(float)) > 0
 
 
 def floor_under(flow: Flow, at: State, rate: Array) -> Array | None:
