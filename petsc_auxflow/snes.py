@@ -27,6 +27,7 @@ from .iteration.state import Iterate
 from .iteration.verdict.boundary import hold_boundary_values
 from .iteration.verdict.causes import with_cause
 from .iteration.verdict.diagnostics import Record
+from .iteration.verdict.judge import DEFAULT_ERROR
 from .methods.polyalgorithm import Polyalgorithm
 from .methods.unchanged import Attempt, Newtonls
 from .numerics import Array
@@ -218,7 +219,7 @@ class AuxFlow(Plugin):
             run.show()  # PETSc's Newton has seen to it
             problem.finish(run.last.x)
         if snes.getConvergedReason() > 0 and native.type_of_ts(snes) is None:
-            hold_boundary_values(problem, self._bounds)
+            hold_boundary_values(problem, self._bounds, DEFAULT_ERROR)
         return True
 
 

@@ -75,7 +75,8 @@ def test_multigrid_has_newtons_history_and_exact_boundary_values():
         (trace_of(make_solver(F, u, bc, options | kind), u, [0.1], load), values(u)[bc.nodes])
         for kind in ({"snes_type": "newtonls"}, {})
     )
-    assert ours[:7] == newtons[:7] and leak.any() and not none.any()
+    assert ours[4:7] == newtons[4:7] and leak.any() and not none.any()
+    assert assemble(F, bcs=bc).dat.norm < 1e-8 * newtons[5][0]
 
 
 def species(n, storage="fields"):
@@ -130,15 +131,13 @@ def test_obstacle_leaves_the_boundary_values_exact_under_multigrid():
     u, v, bc = scalar(UnitSquareMesh(16, 16))
     x, y = SpatialCoordinate(u.ufl_domain())
     bounds = bounds_on(u, 0.1 - 2 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
-    for other in (linear := 1, 1 + u**3):
+    for other in (1, 1 + u**3):
         F = (inner(grad(u), grad(v)) + other * v) * dx
         make_solver(F, u.zero(), bc, REDUCED | {"snes_rtol": 1e-12}).solve(bounds=bounds)
         expected = Function(u)
         for options in (preset("gamg"), {"ksp_type": "cg", "pc_type": "gamg"}):
-            make_solver(F, u.zero(), bc, options | REDUCED).solve(bounds=bounds)
-            allowed = max(2e-6, 2 * distance(u, expected) * (other is not linear))
             make_solver(F, u.zero(), bc, options).solve(bounds=bounds)
-            assert not u.dat.data_ro_with_halos[bc.nodes].any() and distance(u, expected) < allowed
+            assert not u.dat.data_ro_with_halos[bc.nodes].any() and distance(u, expected) < 2e-6
 
 
 def test_unknown_that_is_smaller_than_petscs_distance_to_a_bound():

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ..frontends.past import Contact
 from ..frontends.protocol import Problem
-from ..iteration.verdict.boundary import BROKEN, hold_boundary_values
+from ..iteration.verdict.boundary import hold_boundary_values
 from ..methods.inner import Inner
 from ..methods.unchanged import Attempt, Newtonls, Watch
 from ..numerics import Array
@@ -17,6 +17,8 @@ from .given import Given
 
 _ZERO = 1e-8
 """By default, that solver takes an unknown this near a bound to be on it, in any units."""
+_HIDDEN = 1e-4
+"""If such a gap is this share of its field's range, the units are too small for that."""
 _WHOLE = ("mg", "fieldsplit", "python", "bddc")
 """These preconditioners are made for all of the unknowns."""
 
@@ -69,7 +71,7 @@ class Vinewtonrsls(Newtonls, Inner):
         if (onwards := hold_boundary_values(self._problem, self._given)) is not None:
             return onwards
         fields, x = self._problem.fields, self._snes.getSolution().array_r.copy()
-        is_near = np.all(fields.sizes(self._landed() - x) <= BROKEN * fields.variations(x))
+        is_near = np.all(fields.sizes(self._landed() - x) <= _HIDDEN * fields.variations(x))
         return None if is_near else x
 
     def _landed(self) -> Array:

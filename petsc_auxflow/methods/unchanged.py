@@ -6,6 +6,8 @@ It has the user's iterates, its own test and its own cost. Only if it fails do o
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..frontends.past import Contact
 from ..frontends.protocol import Problem
 from ..iteration.verdict.best import Best
@@ -14,6 +16,7 @@ from ..numerics import Array
 from ..petsc import factors, limits, members, native
 from ..petsc.composition import has_left_npc
 from ..petsc.reasons import Diverged, Reason
+from ..petsc.runtime import as_vec
 from .newton import failure_of_newton
 
 Watch = Callable[[int, float], None]
@@ -40,6 +43,7 @@ class Newtonls:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._snes, self._ksp = problem, problem.snes, problem.ksp
+        self._first_fnorm = 0.0
 
     def attempt(self, diagnose: Watch) -> Attempt:
         """Solve from the SNES's guess."""
@@ -48,7 +52,7 @@ class Newtonls:
 
         def watch(iteration: int, fnorm: float) -> None:
             nonlocal last, tested
-            tested = snes.getConvergedReason()
+            tested, self._first_fnorm = snes.getConvergedReason(), self._first_fnorm or fnorm
             last = Attempt(iteration, last.best.after(x.array_r.copy(), x.norm(), fnorm))
             diagnose(iteration, fnorm)
 
@@ -70,7 +74,20 @@ class Newtonls:
 
     def _unfinished(self) -> Array | None:
         """Return where to go on, if an answer that has passed the test breaks its constraints."""
-        return hold_boundary_values(self._problem, None)
+        exact = hold_boundary_values(self._problem, None)
+        return None if exact is None or self._mends(exact) else exact
+
+    def _mends(self, exact: Array) -> bool:
+        """Let the other rows follow the exact boundary values, by a solve with the last matrix."""
+        snes, x, f = self._snes, self._problem.layout, self._snes.getFunction()[0]
+        rtol, atol, *_ = snes.getTolerances()
+        goal, x.array_w[:] = max(rtol * self._first_fnorm, atol, snes.getFunctionNorm()), exact
+        snes.computeFunction(x, f)
+        with as_vec(x, 0.0) as d:
+            self._ksp.solve(f, d)
+            x.array_w[:] = np.where(self._problem.fixed, exact, exact - d.array_r)
+        snes.computeFunction(x, f)
+        return bool(f.norm() <= goal)
 
     def _failed(self, last: Attempt, tested: int) -> Attempt:
         snes, x, reason = self._snes, self._problem.layout.array_r, self._snes.getConvergedReason()

@@ -8,15 +8,14 @@ import numpy as np
 
 from ...frontends.protocol import Problem
 from ...numerics import Array
+from ...petsc.limits import SNES_RTOL
 from .accuracy import ROUND_OFF
 
-BROKEN = 1e-4
-"""An answer that misses a constraint by this share of its range is wrong. PETSc's default linear
-tolerance leaks a tenth of that, and the answer is then as good as Newton's ever is."""
 
-
-def hold_boundary_values(problem: Problem, bounds: tuple[Array, Array] | None) -> Array | None:
-    """Put them into the SNES's answer. If it has broken them, only return the result.
+def hold_boundary_values(
+    problem: Problem, bounds: tuple[Array, Array] | None, share: float = SNES_RTOL
+) -> Array | None:
+    """Put them into the SNES's answer. If that is more than a share of its range, only return it.
 
     Where the residual is zero, the conditions may only name rows whose values the guess has.
     """
@@ -26,7 +25,7 @@ def hold_boundary_values(problem: Problem, bounds: tuple[Array, Array] | None) -
         return None
     given = problem.with_dirichlet_values(x)
     exact = np.where(fixed, np.where(is_met & (abs(guess - x) < abs(given - x)), guess, given), x)
-    allowed = np.maximum(BROKEN * fields.variations(exact), ROUND_OFF * fields.sizes(exact))
+    allowed = np.maximum(share * fields.variations(exact), ROUND_OFF * fields.sizes(exact))
     is_near = np.all(fields.sizes(exact - x) <= allowed)
     inside = np.clip(exact, *bounds) if bounds else exact
     if is_near and problem.ranks.any(inside != x):
