@@ -152,6 +152,19 @@ def test_guess_near_an_unstable_root_leads_to_it():
         assert abs(values(u)).max() < 1e-8
 
 
+@pytest.mark.parametrize(("seed", "number"), [(1231, 333), (1231, 423), (1231, 549), (2, 837)])
+def test_loops_whose_first_steps_would_slide_to_another_root(seed, number):
+    loop = loops.draw(seed, number)
+    assert loop.kind.physics == "roots" and not any(step.fault for step in loops.steps_of(loop))
+
+
+def test_fall_back_takes_a_step_that_is_tiny_only_beside_another_field(monkeypatch):
+    """PETSc's backtracking drops that step, and its Newton then converges 19 % off."""
+    monkeypatch.setattr("petsc_auxflow.warm.scheme.may_leave_branch", lambda *_: True)
+    *_, last = loops.steps_of(loops.draw(2, 225))
+    assert last.ours.error < 1e-6 and last.newton.error > 0.1
+
+
 @pytest.mark.parametrize("pc", ["lu", "ilu", "icc", "bjacobi", "asm"])
 def test_failed_factorisation_does_not_stick_to_the_fall_back(pc):
     u, v, bc = scalar()

@@ -154,8 +154,11 @@ def _error(loop: Loop, found: Any, right: Any) -> float:
     may_vanish = loop.kind.physics in ("relaxation", "roots")
     noise = _ROUND_OFF * (abs(right).max(axis=1) + offsets + may_vanish)
     excess = abs(difference).max(axis=1) - noise
+    ranges = np.ptp(right, axis=1)
+    if loop.kind.physics == "roots":  # the root zero has no range, but the guess has about 1
+        ranges[ranges < _ROUND_OFF] = 1
     with np.errstate(all="ignore"):
-        shares = np.where(excess <= 0, 0, excess / np.ptp(right, axis=1))
+        shares = np.where(excess <= 0, 0, excess / ranges)
     return float(np.nan_to_num(shares, nan=np.inf).max())
 
 

@@ -64,7 +64,8 @@ def drive_of(flow: Flow, origin: State) -> Drive:
 def is_strained(flow: Flow, at: State) -> Mask:
     """Mark the points whose strain is more than the round-off of a constant or a rigid motion."""
     problem = flow.problem
-    size = flow.ranks.largest(abs(at.x[problem.lifted & ~problem.fixed]).max(initial=0))
+    sizes = problem.fields.sizes(at.x * (problem.lifted & ~problem.fixed))
+    size = min(sizes[sizes > 0], default=0.0)  # another field may have far larger units
     return at.q > at.points.spread((_RIGID * size / problem.extents) ** 2)
 
 

@@ -72,8 +72,8 @@ class Newton(Inner):
         self._failures: list[Diverged] = []
         """What ended the solve inside a callback, to be raised once PETSc has returned."""
         self._first_fnorm, self._is_counted, self._is_from_guess = np.inf, True, False
-        self._met, self._boundary_values = np.empty(0, dtype=int), np.empty(0)
-        """The Dirichlet rows whose residual was zero before this step, and their values."""
+        self._origin, self._met = np.empty(0), np.empty(0, dtype=int)
+        """The unknown before this step, and the Dirichlet rows whose residual was zero there."""
 
     def solve(self, start: Array) -> None:
         """Converge from a value of the SNES's unknown, or raise."""
@@ -128,15 +128,25 @@ class Newton(Inner):
         if intervene(self._snes):
             self._function(inner, inner.getSolution(), inner.getFunction()[0])
         self._met = np.flatnonzero(self._problem.fixed & (inner.getFunction()[0].array_r == 0))
-        self._boundary_values, self._is_counted = inner.getSolution().array_r[self._met], False
+        self._origin, self._is_counted = inner.getSolution().array_r.copy(), False
 
     def _without_leak(self, inner: PETSc.SNES, fnorm: float) -> float:
         """Undo what an inexact solve has leaked into Dirichlet rows, where no residual notices."""
-        x, f = inner.getSolution(), inner.getFunction()[0]
-        unseen = (x.array_r[self._met] != self._boundary_values) & (f.array_r[self._met] == 0)
+        x, f, values = inner.getSolution(), inner.getFunction()[0], self._origin[self._met]
+        unseen = (x.array_r[self._met] != values) & (f.array_r[self._met] == 0)
         if not self._flow.ranks.any(unseen):
             return fnorm
-        x.array_w[self._met] = self._boundary_values
+        x.array_w[self._met] = values
+        self._function(inner, x, f)
+        return float(f.norm())
+
+    def _with_tiny_step(self, inner: PETSc.SNES, fnorm: float) -> float:
+        """Take a step that backtracking has dropped as tiny. For a small field, it may not be."""
+        x, f, stage = inner.getSolution(), inner.getFunction()[0], self._stage
+        if self._flow.ranks.any(x.array_r != self._origin):
+            return fnorm
+        end = stage.state(x.array_r - inner.getSolutionUpdate().array_r)
+        x.array_w[:] = stage.unknown(self._flow.clipped(end))
         self._function(inner, x, f)
         return float(f.norm())
 
@@ -161,7 +171,8 @@ class Newton(Inner):
         """Hand each iterate to the run, whose verdict replaces Newton's own test."""
         run, snes, x = self._run, self._snes, inner.getSolution()
         self._count()
-        norms = (*norms[:2], self._without_leak(inner, norms[2]))
+        if iteration:
+            norms = (*norms[:2], self._without_leak(inner, self._with_tiny_step(inner, norms[2])))
         iterate = self._iterate(inner, iteration, norms)
         self._problem.note_residual_at(iterate.x)
         if iteration == 0:

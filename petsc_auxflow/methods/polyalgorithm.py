@@ -18,7 +18,7 @@ from ..iteration.secant.scheme import Secant, SecantState
 from ..iteration.start import cold_origin, with_boundary_values
 from ..iteration.state import Iterate
 from ..iteration.verdict.causes import with_cause
-from ..iteration.verdict.progress import Progress, Stalled
+from ..iteration.verdict.progress import Ambiguous, Progress, Stalled
 from ..numerics import Array
 from ..petsc.composition import use_forms
 from ..petsc.limits import SNES_MAX_IT, is_set
@@ -30,6 +30,8 @@ from .unchanged import Attempt
 _PATIENCE = 5
 """The steps without progress that the secant scheme may take at first. One that lowers an energy
 whatever the residual does gets three times as many, and a Newton method that backtracks twice."""
+_CHOSEN = 3
+"""If Newton's method makes no progress for so many steps, the guess has chosen no solution."""
 _NOT_WORTH_KEEPING = 2
 """After no more secant steps than this, Newton's method may as well start from the guess."""
 _WARM_UP = 10
@@ -99,11 +101,14 @@ class Polyalgorithm:
         elif secant := self._scheme():
             patience = _PATIENCE * (1 + 2 * problem.traits.has_energy)
             yield Method.SECANT, partial(self._secant, secant, patience)
-            if run.steps > _NOT_WORTH_KEEPING and self._least < run.guess.fnorm:
-                yield Method.EXTRA, partial(self._newton, self._nearest.pop(), True, brief)
-            # Full steps are Firedrake's default, and seldom serve where the secant scheme has not.
-            kind = [*newtons][-1 if own_search == "none" else 0]
-            yield kind, partial(newtons[kind], brief)
+            if isinstance(self._failures[Method.SECANT], Ambiguous):
+                yield Method.NEWTON, partial(newtons[Method.NEWTON], _CHOSEN)
+            else:
+                if run.steps > _NOT_WORTH_KEEPING and self._least < run.guess.fnorm:
+                    yield Method.EXTRA, partial(self._newton, self._nearest.pop(), True, brief)
+                # Full steps, Firedrake's default, seldom serve where the secant scheme has not.
+                kind = [*newtons][-1 if own_search == "none" else 0]
+                yield kind, partial(newtons[kind], brief)
             if self._is_pending(Method.SECANT):
                 yield Method.SECANT, partial(self._secant, secant, 6 * _PATIENCE)
         yield from ((kind, newton) for kind, newton in newtons.items() if self._is_pending(kind))

@@ -9,9 +9,11 @@ from ..iteration.floor import Floors
 from ..iteration.flow import Flow, limit_of_mu
 from ..iteration.linear.solver import along
 from ..iteration.search import search
+from ..iteration.secant.contraction import may_leave_branch
 from ..iteration.secant.corrector import FEWEST, search_corrected
 from ..iteration.secant.scheme import OVERSHOOT, S, Secant
 from ..iteration.state import Iterate, Step
+from ..iteration.verdict.progress import Ambiguous
 from ..numerics import Array
 from ..options import Settings
 from ..petsc.limits import SNES_ATOL, SNES_RTOL
@@ -57,6 +59,8 @@ class WarmSecant(Secant[S]):
             state = replace(state, flux=None, is_near=result.x is not iterate.x)
         if result is None or not self._quasi.has_ended(result, state.goal):
             result, state = super().step(result or iterate, state)
+        if not state.is_last_resort and may_leave_branch(self.flow, self._guess, result):
+            raise Ambiguous
         if self._polishes and result.floor is None and result.fnorm <= state.goal:
             return self._quasi_newton(result, state, polishing=True)
         return result, state

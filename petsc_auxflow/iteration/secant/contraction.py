@@ -7,6 +7,7 @@ import numpy as np
 
 from ...numerics import HALF_DIGITS, Array
 from ..flow import Flow, finite
+from ..start import uneven
 from ..state import Iterate, Step
 
 _MOST_HALVINGS = 5
@@ -42,3 +43,22 @@ def is_far(flow: Flow, iterate: Iterate) -> bool:
     problem, fields = flow.problem, flow.problem.fields
     far = iterate.change > _FAR * fields.variations(iterate.x)
     return bool(far[fields.holding(problem.lifted | problem.fixed)].any())
+
+
+def may_leave_branch(flow: Flow, guess: Iterate, at: Iterate) -> bool:
+    """Tell whether a field has moved by half of its range, where there may be other solutions.
+
+    A flow often does so. There it counts only against the forces on the guess, since the solution
+    of a monotone problem never lies that way.
+    """
+    problem, fields, d = flow.problem, flow.problem.fields, at.x - guess.x
+    if problem.traits.linear or not np.isfinite(guess.fnorm):
+        return False
+    has_left = fields.sizes(d) > fields.variations(guess.x) / 2
+    if has_left.any():  # a constant guess says nothing
+        shaped, free = np.zeros_like(problem.fixed), ~problem.fixed
+        shaped[free] = uneven(flow, guess.x, free)
+        has_left &= fields.holding(shaped)
+    if flow.linear.is_constrained:
+        has_left &= fields.totals(d * guess.f * ~(problem.multipliers | problem.fixed)) > 0
+    return bool(has_left.any())

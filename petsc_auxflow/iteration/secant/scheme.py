@@ -44,8 +44,6 @@ class SecantState(SchemeState):
     """The residual at the last matrix."""
     lags: bool = False
     """Whether to lag the nonlinear terms that are not lifted, as Picard's method would."""
-    follows_guess: bool = True
-    """Whether the steps have begun at the guess, and not with a cold start."""
     corrects: bool = True
     """Whether correctors still pay."""
     skips_correctors: bool = False
@@ -110,11 +108,6 @@ class Secant(Scheme[S]):
         if not (result and result.fnorm <= iterate.fnorm / 2):
             result = damp(flow, iterate, step, c, search_or_not(step, traits, longest))
         lags = (state.lags or result.fnorm > iterate.fnorm / 2) and is_far(flow, result)
-        if lags and state.follows_guess and not (state.lags or state.is_last_resort):
-            # Lagged steps slide to a stable solution. Newton's keep to the branch of the guess.
-            slopes = flow.problem.fields.totals(step.d * iterate.f * ~flow.problem.multipliers)
-            if np.any(slopes > 0):
-                raise Stalled("its matrix is indefinite")
         result = replace(result, method="secant, lagged") if state.lags else result
         return result, replace(state, lags=lags)
 
@@ -164,8 +157,7 @@ class Secant(Scheme[S]):
     def start_cold(self, origin: State, guess: Iterate, state: S) -> tuple[Iterate, S]:
         """Solve at a constant viscosity. If that overshoots, it counts as a rejected step."""
         start = cold_start(self.starting_flow(state), origin, self.settings.c0, floored=True)
-        overshot = start if start.overshot else None
-        state = replace(state, flux=None, overshot=overshot, follows_guess=False)
+        state = replace(state, flux=None, overshot=start if start.overshot else None)
         return replace(guess.unmoved(), flux=None) if start.overshot else start.iterate, state
 
     def starting_flow(self, state: S) -> Flow:

@@ -15,6 +15,13 @@ class Stalled(Diverged):
         super().__init__(Reason.DIVERGED_MAX_IT, cause)
 
 
+class Ambiguous(Stalled):
+    """There may be several solutions, and the user's Newton knows which one their guess means."""
+
+    def __init__(self) -> None:
+        super().__init__("its steps left the branch of the guess")
+
+
 class Progress:
     """Watches the iterates of one scheme."""
 
