@@ -66,7 +66,7 @@ def is_strained(flow: Flow, at: State) -> Mask:
     problem = flow.problem
     sizes = problem.fields.sizes(at.x * (problem.lifted & ~problem.fixed))
     size = min(sizes[sizes > 0], default=0.0)  # another field may have far larger units
-    return at.q > at.points.spread((_RIGID * size / problem.extents) ** 2)
+    return at.q > at.points.spread((_RIGID * size / np.array(problem.extents)) ** 2)
 
 
 def levelled(flow: Flow, at: State) -> State:
