@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics import EPS, Array, Mask
+from ...numerics import EPS, TINY, Array, Mask
 from ..floor import least_speed
 from ..flow import Flow, limit_of_mu
 from ..state import Iterate
@@ -232,7 +232,8 @@ class Accuracy:
     def _round_off(self) -> Array:
         least = least_speed(self._problem, self._iterate)
         creep = least and least * self._fields.holding(self._problem.lifted)
-        return np.maximum(ROUND_OFF * self._sizes, creep)
+        underflow = TINY / EPS * (self._sizes > 0)  # a field that has decayed has lost its digits
+        return np.maximum(ROUND_OFF * self._sizes + underflow, creep)
 
     @cached_property
     def _ranges(self) -> Array:
