@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--seed", type=int, default=1231)
+    parser.add_argument("--seed", type=int, default=3112)
     parser.add_argument("--programs", type=int, default=740)
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--bounds", action="store_true", help="give the programs bounds")
