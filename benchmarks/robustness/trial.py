@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from .library import fem
 from .programs import (
+    ALMOST_BARE,
     KRYLOV,
     Program,
     exact,
@@ -160,8 +161,10 @@ def _follows_a_loop(program: Program, start: list[Any]) -> bool:
         write(form, target)
         for part, load in zip(fem.arrays(form.load), loads, strict=True):
             part[:] = load
+        fem.assign(form.numbers["eps"], program.numbers["eps"] or ALMOST_BARE)  # or it may be 0/0
         for part, rows in zip(fem.arrays(form.load), fem.residual(form), strict=True):
             part += rows
+        fem.assign(form.numbers["eps"], program.numbers["eps"])
         write(form, reached)
         converged, reached = run(program, "AuxFlow", solver)[0], read(form)
         is_right = distance(reached[:1], target[:1]) <= RIGHT or (
