@@ -48,12 +48,13 @@ def is_far(flow: Flow, iterate: Iterate) -> bool:
 def may_leave_branch(flow: Flow, guess: Iterate, at: Iterate) -> bool:
     """Tell whether a field has moved by half of its range, where there may be other solutions.
 
-    A flow often does so. There it counts only against the forces on the guess, since the solution
-    of a monotone problem never lies that way.
+    A flow often does so. So if some field has no law, as a pressure has none, only a move against
+    the forces on the guess counts. The solution of a monotone problem never lies that way.
     """
-    problem, fields, d = flow.problem, flow.problem.fields, at.x - guess.x
+    problem, fields = flow.problem, flow.problem.fields
     if problem.traits.linear or not np.isfinite(guess.fnorm):
         return False
+    d = at.x - guess.x
     has_left = fields.sizes(d) > fields.variations(guess.x) / 2
     if has_left.any():  # a constant guess says nothing
         shaped, free = np.zeros_like(problem.fixed), ~problem.fixed
