@@ -12,7 +12,7 @@ from processes import ROOT, python
 from petsc_auxflow.driver.inputs.arguments import read_arguments
 from petsc_auxflow.driver.model.job import Job
 from petsc_auxflow.driver.parallel import on_first_rank
-from petsc_auxflow.driver.run import run_job
+from petsc_auxflow.driver.settle import run_job
 
 BATCH = ROOT / "examples/batch"
 NEWTONIAN = "-equation stokes -law newtonian -law_viscosity 1"

@@ -1,5 +1,6 @@
 """What the command does once PETSc and Firedrake are up."""
 
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,13 +12,14 @@ from ..text.files import aligned
 from ..text.tables import parse
 from .files.output import FILES, require_writers, write_output
 from .files.store import Record, prepare_folder
-from .files.table import shown
+from .files.table import shown, with_error
 from .inputs.choices import COMMAND, Command, Options
 from .inputs.memory import measure_memory
 from .inputs.usage import help_text
 from .model.job import Job
 from .parallel import on_first_rank
-from .run import checked, run_job
+from .run import checked
+from .settle import run_job
 from .sweeps.sweep import run_sweep
 from .sweeps.sweepfile import Sweep
 
@@ -35,28 +37,36 @@ def execute(options: Options, sweep: Sweep | None) -> list[str]:
     if sweep is not None:
         return run_sweep(sweep, options, command)
     job, folder = on_first_rank(lambda: _prepare(options, command)), command.output
-    run = run_job(job, MPI.COMM_WORLD)
+    for line in _inputs(job):
+        PETSc.Sys.Print(line)
+    run = run_job(job, MPI.COMM_WORLD, _show_level)
     write_output(folder, job, run, with_record=True)
-    PETSc.Sys.Print("\n".join(_summary(job, run.record, folder)))
+    PETSc.Sys.Print("\n".join(_summary(run.record, folder)))
     if run.record["reason"] in ("UNBALANCED", "TARGET_NOT_MET"):  # a solver has said its own cause
         report(MPI.COMM_WORLD, f"auxflow: {run.record['cause']}")
     return [run.record["status"]]
 
 
-def _summary(job: Job, record: Record, folder: Path) -> list[str]:
-    errors = record.get("errors", {})
-    rows = [
-        [f"  {name}", shown(value, 6), *([f"+- {shown(errors[name], 2)}"] if errors else [])]
-        for name, value in record["results"].items()
-    ]
+def _inputs(job: Job) -> list[str]:
+    return [*([f"The mesh has {job.mesh_file}."] if job.mesh_file else []), *job.table_notes]
+
+
+def _show_level(record: Record) -> None:
+    """Print the first result, and those that every run has."""
+    results = record["results"]
+    names = dict.fromkeys([next(iter(results)), "max_speed", "dissipation"])
+    values = ", ".join(f"{name} {shown(results[name])}" for name in names)
+    PETSc.Sys.Print(f"With {record['unknowns']:,} unknowns, in {record['seconds']:.1f} s: {values}")
+    sys.stdout.flush()
+
+
+def _summary(record: Record, folder: Path) -> list[str]:
+    rows = [[f"  {name}", *with_error(record, name, 6)] for name in record["results"]]
     shares = {noun: record.get(f"{noun}_balance") for noun in ("mass", "force")}
     balances = [f"{noun} to {share:.0e}" for noun, share in shares.items() if share is not None]
-    tables = [rheology.table for rheology in job.rheologies if rheology.table]
     return [
         f"{record['status']} ({record['reason']}) after {record['iterations']} iterations, "
         f"{record['unknowns']} unknowns. Results are in {folder}",
-        *([f"The mesh has {job.mesh_file}."] if job.mesh_file else []),
-        *(f"The law is a {table!r}. {' '.join(table.extensions)}" for table in tables),
         *aligned(rows),
         *([f"Balance: {', '.join(balances)}."] if balances else []),
         *(f"Warning: {text}" for text in record["warnings"]),

@@ -1,7 +1,5 @@
-"""Solve one job, on as many meshes and for as many pressures as it takes, and make its record."""
+"""Solve one job, on one mesh and for as many pressures as it takes, and make its record."""
 
-import dataclasses
-import gc
 import importlib.metadata
 import math
 import platform
@@ -18,21 +16,23 @@ from ..errors import AuxFlowError, suggestion
 from ..forms.scalarise import Expr
 from ..frontends.firedrake.context import Solver, has_read
 from ..petsc.reasons import name_of
-from ..petsc.runtime import report, with_options
 from ..snes import AuxFlow
-from .files.store import Record
-from .inputs.memory import has_room, peak_memory
+from .files.store import EDITION, Record
 from .inputs.target import Missed, search
 from .model.equations import Model
 from .model.job import Job
 from .model.probes import sample
 from .model.sampling import Sampler, start_from
 from .reports.coverage import beyond_data
-from .reports.results import Results, measure, result_names, viscosity_of
-from .reports.settling import settling
+from .reports.jumps import Jumps
+from .reports.plugs import Plugs
+from .reports.results import measure, result_names, viscosity_of
+from .reports.settling import Level
 
 _READ_ELSEWHERE = ("log_", "options_", "memory_", "malloc_", "mat_type", "sub_mat_", "pmat_type")
 """PETSc reads these options at exit, or Firedrake from its own copy."""
+_LAMINAR = 2000
+"""Above this Reynolds number, even the flow in a straight pipe is turbulent."""
 
 
 class Run(NamedTuple):
@@ -43,8 +43,9 @@ class Run(NamedTuple):
     viscosity: Expr
     contact: tuple[fd.Function, ...]
     """With bounds, the contact set and the reaction."""
-    scales: dict[str, float]
-    """Those of its `Balance`."""
+    level: Level
+    jumps: Jumps | None = None
+    plugs: Plugs | None = None
 
 
 def solve(solver: Solver) -> Record:
@@ -86,55 +87,14 @@ def checked(job: Job) -> Job:
     return job
 
 
-def run_job(job: Job, comm: MPI.Comm) -> Run:
-    """Solve. Only a solution whose mass and forces balance has results."""
-    with with_options("", job.solver_options, override=True):
-        run = _on_one_mesh(job, comm, None)
-        if job.choices.refine_until and run.record["status"] == "converged":
-            run = _refined(job, comm, run)
-    return run
-
-
-def _refined(job: Job, comm: MPI.Comm, run: Run) -> Run:
-    """Halve the cells until every result has settled, or no more can be done."""
-    share, levels, peaks = job.choices.refine_until, [run.record], [peak_memory(comm)]
-    assert share is not None
-    errors: Results = {}
-    unsettled, why = list(run.record["results"]), ""
-    while unsettled and not why:
-        choices = dataclasses.replace(job.choices, refine=job.choices.refine + 1)
-        if not has_room((job := dataclasses.replace(job, choices=choices)).size, peaks, comm):
-            why = "a finer mesh would not fit into the memory"
-            break
-        reason = f", as {', '.join(unsettled)} did not settle" * bool(errors)
-        report(comm, f"Refining the mesh of {run.record['unknowns']:,} unknowns{reason}.")
-        if (finer := _on_one_mesh(job, comm, run)).record["status"] != "converged":
-            why = f"the solve on a finer mesh ended with {finer.record['reason']}"
-            break
-        run = finer
-        gc.collect()
-        PETSc.garbage_cleanup(comm)
-        levels.append(run.record)
-        peaks.append(peak_memory(comm))
-        series = [level["results"] for level in levels]
-        errors, unsettled, hopeless = settling(series, share, run.scales)
-        why = "their changes do not fall, as at a singular corner" * (unsettled == hopeless)
-    kept = ("unknowns", "iterations", "seconds", "results")
-    record: Record = run.record | {"errors": errors, "unsettled": unsettled}
-    record["levels"] = [{name: level[name] for name in kept} for level in levels]
-    if unsettled:
-        record["warnings"].append(f"{', '.join(unsettled)} did not settle to {share:g}: {why}.")
-    return run._replace(record=record)
-
-
-def _on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
+def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
     """Solve from zero, or from the solution on a coarser mesh."""
     target, variable = job.target, fd.Constant(0.0)
     job = job.with_variable(variable) if target else job
     model = job.model(comm)
-    if coarser:
+    if coarser and not coarser.level.is_at_rest:
         start_from(model, Sampler(coarser.model, everywhere=True))
-    else:
+    elif not coarser:
         sample(job.probes, model)  # which refuses one outside the mesh, before the solve
     solver, runs = model.solver(job.parameters), list[Run]()
 
@@ -160,7 +120,10 @@ def _on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
     except Missed as missed:
         _fail(runs[-1].record, "TARGET_NOT_MET", f"The target was not met: {missed}.")
     totals = {n: sum(run.record[n] for run in runs) for n in ("iterations", "seconds")}
-    return runs[-1]._replace(record=runs[-1].record | totals | {"solves": len(runs)})
+    record = runs[-1].record | totals | {"solves": len(runs)}
+    return runs[-1]._replace(
+        record=record, level=runs[-1].level._replace(results=record["results"])
+    )
 
 
 def _solved(job: Job, model: Model, solver: Solver) -> Run:
@@ -168,18 +131,21 @@ def _solved(job: Job, model: Model, solver: Solver) -> Run:
     record.update(results={}, warnings=list(job.warnings))
     asked = (name for name in job.solver_options if not name.startswith(_READ_ELSEWHERE))
     record["unused_options"] = [name for name in asked if not has_read(solver, name)]
-    mu, scales = viscosity_of(model, plugin := plugin_of(solver)), {}
-    if record["status"] == "converged":
-        model.centre_pressure()
-        (results, balance), (values, lines) = measure(job, model, mu), sample(job.probes, model)
-        record |= {"mass_balance": balance.mass, "force_balance": balance.force}
-        record |= {"results": results | values} | ({"lines": lines} if lines else {})
-        record["warnings"] += [*balance.warnings, *beyond_data(model, mu)]
-        scales = balance.scales
-        if balance.fault:
-            _fail(record, "UNBALANCED", balance.fault)
+    mu = viscosity_of(model, plugin := plugin_of(solver))
     contact = (plugin.contact(), plugin.reaction()) if plugin and model.bounds else ()
-    return Run(record, model, mu, contact, scales)
+    if record["status"] != "converged":
+        return Run(record, model, mu, contact, Level({}))
+    model.centre_pressure()
+    level, balance, jumps, plugs = measure(job, model, mu)
+    values, lines = sample(job.probes, model)
+    record |= {"mass_balance": balance.mass, "force_balance": balance.force}
+    record |= {"results": level.results | values} | ({"lines": lines} if lines else {})
+    record["warnings"] += [*balance.warnings, *beyond_data(model, mu)]
+    if (level.results.get("reynolds_number") or 0) > _LAMINAR:
+        record["warnings"].append("at this Reynolds number, a real flow may not be steady.")
+    if balance.fault:
+        _fail(record, "UNBALANCED", balance.fault)
+    return Run(record, model, mu, contact, level._replace(results=record["results"]), jumps, plugs)
 
 
 def _fail(record: Record, reason: str, cause: str) -> None:
@@ -201,4 +167,5 @@ def provenance(job: Job) -> Record:
         "mesh_sha256": job.mesh_file and job.mesh_file.digest,
         **({"tables_sha256": job.table_digests} if job.table_digests else {}),
         "versions": versions,
+        "edition": EDITION,
     }

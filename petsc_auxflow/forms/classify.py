@@ -66,14 +66,17 @@ def _constraints(structure: Structure) -> Iterator[tuple[Expr, Expr, Expr]]:
                 yield test, trial, value
 
 
-def constraint_factors(structure: Structure) -> tuple[Expr, Expr]:
-    """Return a and b of the terms a p div v + b q div u, also if they are integrated by parts."""
-    lifted, factors = lifted_fields(structure), {True: -ONE, False: -ONE}
+def constraint_factors(structure: Structure) -> tuple[list[Expr], list[Expr]]:
+    """Return a and b of the terms a p div v + b q div u, also if they are integrated by parts.
+
+    A pressure that jumps may have a component for each material, and then each has its own.
+    """
+    lifted, factors = lifted_fields(structure), {True: dict[int, Expr](), False: {}}
     for test, trial, value in _constraints(structure):
-        row = structure.field_of(test) in lifted
-        on_pressure = terminal(trial if row else test)[2] == 1
-        factors[row] = -value if on_pressure else value
-    return factors[True], factors[False]
+        pressure = trial if (row := structure.field_of(test) in lifted) else test
+        factors[row][position_of(pressure)] = -value if terminal(pressure)[2] == 1 else value
+    a, b = ([own[i] for i in sorted(own)] or [-ONE] for own in factors.values())
+    return a, b
 
 
 def multipliers_of(structure: Structure) -> set[int]:

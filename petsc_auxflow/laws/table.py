@@ -63,6 +63,8 @@ class Table(Law):
         span = f"from {self._least_rate:g} to {self.rates[-1]:g}"
         return f"table of {len(self.rates)} points {span} {'T' if self.magnetic else '1/s'}"
 
+    notes = ()
+
     @property
     def digest(self) -> str:
         """Changes with any value."""

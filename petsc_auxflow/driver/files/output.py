@@ -9,11 +9,12 @@ import numpy as np
 
 from ...errors import AuxFlowError
 from ...forms.scalarise import Expr
+from ..meshes.build import broken_family
 from ..model.equations import Model
 from ..model.job import Job
 from ..model.sampling import nodal_values
 from ..parallel import on_first_rank
-from ..reports.results import is_unyielded
+from ..reports.plugs import is_unyielded
 from ..run import Run
 from .folder import Folder
 from .plots import Picture, write_convergence, write_picture, write_profile
@@ -36,7 +37,7 @@ def write_output(path: Path, job: Job, run: Run, *, with_record: bool) -> None:
     """Write a run's files, in place of an earlier run's. The record comes last."""
     model, comm = run.model, run.model.mesh.comm
     target = on_first_rank(lambda: _clear(path, comm.size, with_record), comm)
-    fd.VTKFile(str(target), comm=comm).write(*_fields(model, run.viscosity), *run.contact)
+    fd.VTKFile(str(target), comm=comm).write(*_fields(model, run.viscosity, job.curl), *run.contact)
     axes = job.mesh_file.axes if job.mesh_file else "xy"
     picture = _picture(model, run.viscosity, axes) if model.mesh.geometric_dimension == 2 else None
     comm.Barrier()
@@ -97,9 +98,12 @@ def _write_probes(folder: Folder, job: Job, record: Record) -> None:
         folder.write(f"line_{name}.png", partial(write_profile, name=name, profile=profile))
 
 
-def _fields(model: Model, mu: Expr) -> list[Expr]:
+def _fields(model: Model, mu: Expr, curl: int) -> list[Expr]:
     """Return u, p, and the cell means of what follows from the strain."""
     fields = [f.copy(deepcopy=True) for f in model.solution.subfunctions]
+    if model.stokes and model.pressure.size > 1:
+        broken = fd.FunctionSpace(model.mesh, broken_family(model.mesh), model.degree - 1)
+        fields[1] = fd.Function(broken).interpolate(model.p)
     q, factor = model.invariant(model.u), 2**0.5 if model.stokes else 1
     means = {
         "c": q,
@@ -108,6 +112,9 @@ def _fields(model: Model, mu: Expr) -> list[Expr]:
         "shear_stress": mu * fd.sqrt(q) / factor,
         "stress": mu * model.strain(model.u),
     }
+    if curl:
+        B = -curl * fd.perp(model.strain(model.u))
+        means |= {"B": B, "H": mu * B}
     volumes = model.cell_integrals(1, model.dx).dat.data_ro
     for value in means.values():
         fields.append(model.cell_integrals(value, model.dx))
@@ -123,6 +130,7 @@ def _picture(model: Model, mu: Expr, axes: str) -> Picture:
     fine = mesh.comm.allreduce(mesh.cell_set.size) <= _FINE_UP_TO
     degree = max(model.degree, model.order) if fine else 1
     shown = {"speed": fd.sqrt(fd.dot(u, u)), "pressure": model.p} if model.stokes else {"u": u}
+    shown |= {"B (T)": fd.sqrt(model.invariant(u))} if model.magnet else {}
     lattice, nodal = nodal_values(mesh, list(shown.values()), degree)
     unyielded = np.zeros(mesh.cell_set.size)
     for law, dx in model.regions:

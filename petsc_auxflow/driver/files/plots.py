@@ -123,13 +123,14 @@ def write_curves(path: Path, against: str, panels: dict[str, Curves]) -> None:
 
 def write_profile(path: Path, name: str, profile: dict[str, list[float | None]]) -> None:
     """Draw the values along a line, with a gap where it leaves the mesh."""
-    panels = [[n for n in profile if n.startswith(start)] for start in ("u", "p", "shear_rate")]
+    last = "B" if "B" in profile else "shear_rate"
+    panels = [[n for n in profile if n.startswith(start)] for start in ("u", "p", last)]
     panels = list(filter(None, panels))
     figure, _ = new_figure(len(panels), 1, (6.4, 0.6 + 2.2 * len(panels)))
     for axes, names in zip(figure.axes, panels, strict=True):
         for each in names:
             axes.plot(profile["distance"], np.array(profile[each], dtype=float), label=each)
-        axes.set(ylabel="u" if len(names) > 1 else names[0])
+        axes.set(ylabel="B (T)" if names[0] == "B" else names[0][0] if names[1:] else names[0])
         axes.locator_params("x", nbins=5)
         axes.grid(alpha=0.3)
         if len(names) > 1:

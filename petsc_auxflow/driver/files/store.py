@@ -11,6 +11,8 @@ from ...errors import AuxFlowError
 
 Record = dict[str, Any]
 FORMAT_VERSION = 1
+EDITION = 2
+"""Rises when the same options come to give other numbers. A record with none is of the first."""
 _PROBE = 2**16
 """Bytes that a folder must take before a solve starts. An empty file fits on a full disk."""
 

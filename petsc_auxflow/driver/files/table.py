@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...text.files import aligned
+from ..reports.settling import digits_that_hold
 from .folder import Folder
 from .plots import Curves, write_curves
 from .store import Record, write_atomically
@@ -26,6 +27,16 @@ def shown(value: object, digits: int = 4) -> str:
     if isinstance(value, float):
         return f"{value:.{digits}g}"
     return "-" if value is None else str(value)
+
+
+def with_error(record: Record, name: str, digits: int) -> list[str]:
+    """Return the digits of a result that hold, its error, and a word if it has not settled."""
+    value, error = record["results"][name], record.get("errors", {}).get(name)
+    mark = "unsettled" * (name in record.get("unsettled", ()))
+    if value is None or error is None:
+        return [shown(value, 2 if mark else digits), "+- ?" * bool(mark), mark]
+    text, bound = digits_that_hold(value, error)
+    return [text, f"+- {bound}", mark]
 
 
 def as_csv(lines: Iterable[Iterable[object]]) -> str:

@@ -15,6 +15,7 @@ from .expressions import Formula
 
 _FREE = 1e-10
 """A motion that the boundaries resist less than this, in the mean square, is not held at all."""
+_ZERO = Formula((0.0,), False)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,9 @@ def radial_axis(choices: Choices, mesh: MeshFile) -> int | None:
     return radial
 
 
-def conditions_of(options: Options, choices: Choices, mesh: MeshFile) -> list[Condition]:
+def conditions_of(
+    options: Options, choices: Choices, mesh: MeshFile, magnet: bool
+) -> list[Condition]:
     """Return the conditions from the weakest to the strongest, with no piece in two of them."""
     stokes, radial = choices.equation == "stokes", radial_axis(choices, mesh)
     listed = sorted(given_conditions(options, mesh, stokes), key=lambda c: not c.is_default)
@@ -94,13 +97,15 @@ def conditions_of(options: Options, choices: Choices, mesh: MeshFile) -> list[Co
             owners |= dict.fromkeys(own, condition)
         elif not condition.is_default:
             other = owners[condition.pieces[0]]
-            if other.kind != condition.kind and (other.kind, condition.kind) != ("axis", "slip"):
+            is_zero = condition.kind == "dirichlet" and condition.value == _ZERO
+            is_implied = other.kind == "axis" and (is_zero if magnet else condition.kind == "slip")
+            if other.kind != condition.kind and not is_implied:
                 raise AuxFlowError(
                     f"-{condition.option} and -{other.option} both decide one boundary."
                 )
     if choices.friction_exponent is not None and not any("friction" in c.option for c in listed):
         raise AuxFlowError("-friction_exponent needs a -friction_<tag>.")
-    _require_held(conditions, choices, mesh, radial)
+    _require_held(conditions, choices, mesh, radial, magnet)
     exponent = _exponent(choices.friction_exponent, mesh)
     return [replace(c, exponent=exponent) if c.kind == "friction" else c for c in conditions]
 
@@ -152,13 +157,14 @@ def _read(name: str, text: str, mesh: MeshFile, stokes: bool) -> Condition | Non
 
 
 def _require_held(
-    conditions: list[Condition], choices: Choices, mesh: MeshFile, radial: int | None
+    conditions: list[Condition], choices: Choices, mesh: MeshFile, radial: int | None, magnet: bool
 ) -> None:
     """Refuse conditions that leave a part of the mesh free by a constant or by a rigid motion."""
     stokes, parts = choices.equation == "stokes", set(mesh.parts.values())
+    holding = {"dirichlet", "friction", *["flux"] * stokes, *["axis"] * magnet}
     for part in parts:
         kinds = {c.kind for c in conditions if any(mesh.pieces[m].part == part for m in c.pieces)}
-        if kinds & {"dirichlet", "friction"} or (stokes and "flux" in kinds):
+        if kinds & holding:
             continue
         if not (stokes and kinds and _holds_rigid_motions(conditions, choices, mesh, radial, part)):
             own = {tag for p in mesh.pieces.values() if p.part == part for tag in p.groups}

@@ -1,6 +1,7 @@
 """The command's own options. Nothing here starts PETSc or Firedrake."""
 
 import dataclasses
+import math
 import re
 from pathlib import Path
 
@@ -23,6 +24,10 @@ CASE_SUMMARIES = {
 }
 MOST_CELLS = 10**9
 """No partition of a mesh that one rank has read or built gets further."""
+SETTLED = 0.01
+"""A measured law is seldom known better than this."""
+BUDGET = 400_000
+"""A flow with a yield stress and so many unknowns takes a few minutes on one core."""
 
 
 def path(text: str) -> Path:
@@ -65,12 +70,18 @@ class Choices:
         1.0, positive, "real", "Multiply its coordinates, as by 1e-3 for millimetres."
     )
     equation: str | None = option(
-        None, choice(("scalar", "stokes")), "scalar|stokes", "For your own mesh. Default: scalar."
+        None,
+        choice(("scalar", "stokes", "magnet")),
+        "scalar|stokes|magnet",
+        "For your own mesh. Default: magnet if a law is a table of B against H, and else scalar.",
     )
     axisymmetric: str | None = option(
         None, choice(("x", "y", "z")), "x|y|z", "Turn a plane mesh about this axis."
     )
     load: str | None = option(None, str, "expression", "The source or body force. Default: 0.")
+    density: str | None = option(
+        None, str, "expression", "Stokes: add inertia, and report the Reynolds number."
+    )
     lower: str | None = option(None, str, "expression", "Scalar problems: a lower bound on u.")
     upper: str | None = option(None, str, "expression", "Scalar problems: an upper bound on u.")
     refine: int = option(
@@ -84,13 +95,22 @@ class Choices:
         None,
         fraction,
         "real",
-        "Go on halving the cells until each result has settled to this share, such as 0.01, and "
-        "give each its estimated error.",
+        "Refine the mesh until the estimated error of each result is below this share. With 0, "
+        f"solve once. Default: {SETTLED} on your own mesh, and 0 for a built-in case.",
+    )
+    max_unknowns: int | None = option(
+        None,
+        count(1, 10**12),
+        "int",
+        f"The budget of that refinement. Default: {BUDGET:,}; or, if you give -refine_until, as "
+        "many as the memory holds.",
     )
     adjust: str | None = option(
         None, str, "option", "The pressure_<tag> or the load that is changed to meet a target."
     )
-    degree: int | None = option(None, count(1, 8), "int", "Degree of u. Default: 1; Stokes, 2.")
+    degree: int | None = option(
+        None, count(1, 8), "int", "Degree of u. Default: 2, or that of a built-in case."
+    )
     law: str | None = option(
         None, choice(LAWS), "name", "The law. Its parameters are -law_<parameter>."
     )
@@ -103,6 +123,16 @@ class Choices:
         "name",
         "Linear solver. Default: auto; or mumps, if you give options for a solver of your own.",
     )
+
+    @property
+    def tolerance(self) -> float:
+        """The share to which results are to settle, or 0."""
+        return SETTLED * (self.case is None) if self.refine_until is None else self.refine_until
+
+    @property
+    def budget(self) -> float:
+        """The most unknowns that a finer mesh may have."""
+        return self.max_unknowns or (BUDGET if self.refine_until is None else math.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,11 +178,12 @@ class Region:
         None, choice(LAWS), "name", "Its law, with parameters -region_<tag>_law_<parameter>."
     )
     load: None = option(None, str, "expression", "Its source or body force.")
+    density: None = option(None, str, "expression", "Its density.")
 
 
 COMMAND, PROBLEM, KINDS = ([row.name for row in rows(t)] for t in (Command, Choices, Conditions))
 _REQUESTS = tuple(f"{row.name}_" for row in rows(Requests))
-REGION_OPTION = re.compile(r"region_(.+)_(load|law(?:_\w+)?)", re.IGNORECASE)
+REGION_OPTION = re.compile(r"region_(.+)_(load|density|law(?:_\w+)?)", re.IGNORECASE)
 _FLAGS = {
     row.name for t in (Command, Conditions) for row in rows(t) if row.metadata["parser"] is flag
 }

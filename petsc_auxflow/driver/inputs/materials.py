@@ -15,7 +15,7 @@ from ..meshes import read_mesh
 from ..meshes.summary import MeshFile, Reading
 from .choices import REGION_OPTION, Choices, Options, Region
 from .expressions import Formula
-from .rheology import LAWS, arguments, check_names, meaning
+from .rheology import LAWS, arguments, check_convention, check_names, meaning
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class Material:
     zones: tuple[int, ...]
     rheology: Rheology
     load: Formula
+    density: Formula | None
 
 
 def rheology_of_case(default: Law, name: str | None, options: Options, stokes: bool) -> Rheology:
@@ -72,6 +73,7 @@ def rheology_of_case(default: Law, name: str | None, options: Options, stokes: b
     lent = {f"law_{k.lower()}": repr(v) for k, v in dataclasses.asdict(default).items()}
     given = _over({"law": own} | lent, options | {"law": name or own})
     rheology = Rheology.of(given["law"], _parameters(given), "", stokes, "")
+    check_convention(rheology.name, list(_parameters(options)), "")
     rheology.law()
     return rheology
 
@@ -94,11 +96,36 @@ def materials_of(options: Options, choices: Choices, mesh: MeshFile) -> list[Mat
             where = " for all of the mesh" if regions else ""
             raise AuxFlowError(f"Give a law{where} with -law {'|'.join(LAWS)}.")
         rheology = Rheology.of(given["law"], _parameters(given), mesh.axes, stokes, stem)
+        check_convention(rheology.name, list(_parameters(given)), stem)
         _check_bounds(rheology, choices.mesh, mesh.reading, choices.mesh_scale, tuple(zones))
         components, option = len(mesh.axes) * stokes, stem * ("load" in own) + "load"
         load = Formula.parse(given.get("load", "0"), mesh.axes, components, option)
-        materials.append(Material(tuple(zones), rheology, load))
+        option = stem * ("density" in own) + "density"
+        density = density_of(given.get("density"), mesh.axes, stokes, option)
+        materials.append(Material(tuple(zones), rheology, load, density))
+    if len({material.density is None for material in materials}) > 1:
+        raise AuxFlowError("Some regions have a density, so give one for the rest with -density.")
     return materials
+
+
+def density_of(text: str | None, axes: str, stokes: bool, option: str) -> Formula | None:
+    """Read a density, if one is given."""
+    if text is None:
+        return None
+    if not stokes:
+        raise AuxFlowError(f"-{option} needs -equation stokes. Flow along a duct has no inertia.")
+    if ((density := Formula.parse(text, axes, 0, option)).number or 0) < 0:
+        raise AuxFlowError(f"-{option} {text}: a density cannot be negative.")
+    return density
+
+
+def is_magnet(choices: Choices, materials: list[Material]) -> bool:
+    """Tell whether the options or a table say so, and refuse those that contradict each other."""
+    kinds = {table.magnetic for m in materials if (table := m.rheology.table)}
+    magnet = True in kinds or choices.equation == "magnet"
+    if magnet and False in kinds:
+        raise AuxFlowError("A magnet takes tables of B against H, and no flow curve.")
+    return magnet
 
 
 def _regions(options: Options, mesh: MeshFile) -> dict[str, tuple[set[int], Options]]:
@@ -108,7 +135,9 @@ def _regions(options: Options, mesh: MeshFile) -> dict[str, tuple[set[int], Opti
         if not name.startswith("region_"):
             continue
         if not (match := REGION_OPTION.fullmatch(name)):
-            raise AuxFlowError(f"-{name}: a region takes _law, _law_<parameter> and _load.")
+            raise AuxFlowError(
+                f"-{name}: a region takes _law, _law_<parameter>, _load and _density."
+            )
         word, key = match[1], match[2]
         tags = mesh.regions.find(word, name)
         word = next((known for known, (same, _) in regions.items() if same == tags), word)

@@ -16,7 +16,7 @@ _BYTES = {(False, 2): 700, (False, 3): 1000, (True, 2): 2000, (True, 3): 4000}
 _CELL_BYTES = 1000
 """The same for a cell, with its share of the mesh."""
 _HEADROOM = 0.85
-"""The share of the memory that a level of -refine_until may be expected to fill."""
+"""The share of the memory that a finer level may be expected to fill."""
 _FILL, _USUAL = 1.25, 2
 """Memory grows this much faster than the cells, and a run takes this many times its lower bound."""
 _GB = 1e9
@@ -70,9 +70,12 @@ def peak_memory(comm: MPI.Comm) -> int:
     return int(comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit))
 
 
-def has_room(size: Size, peaks: list[int], comm: MPI.Comm) -> bool:
-    """Tell from the peaks of the earlier levels whether the next will fit its ranks' share."""
+def has_room(size: Size, growth: float, peaks: list[int], comm: MPI.Comm) -> bool:
+    """Tell from the peaks of the earlier levels whether the next will fit its ranks' share.
+
+    It has `growth` times the cells of the last.
+    """
     memory = _MEMORY[0] * comm.size / MPI.COMM_WORLD.size
-    added = (peaks[-1] - peaks[-2]) * _FILL * 2**size.dimension if len(peaks) > 1 else 0
+    added = (peaks[-1] - peaks[-2]) * _FILL * growth if len(peaks) > 1 else 0
     expected = peaks[-1] + max(added, _USUAL * size.least_bytes)
     return not comm.allreduce(size.cells > MOST_CELLS or expected > _HEADROOM * memory)

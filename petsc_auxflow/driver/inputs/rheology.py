@@ -81,6 +81,21 @@ def check_names(name: str, keys: list[str], stem: str) -> None:
             raise AuxFlowError(f"The law {name} needs {options}.")
 
 
+def check_convention(name: str, keys: list[str], stem: str) -> None:
+    """Refuse a published parameter beside one that the paper scales in another way."""
+    ways = {own: key for key, (own, _) in PUBLISHED[name].items() if own != "p"}
+    published = [key for key in keys if key in PUBLISHED[name]]
+    if published and (papers := [key for key in keys if key in ways and key not in published]):
+        a, b = (f"-{stem}law_{key}" for key in (papers[0], published[0]))
+        typed = " and ".join(f"-{stem}law_{ways[key]} for -{stem}law_{key}" for key in papers)
+        own = " and ".join(f"-{stem}law_{meaning(name, key)}" for key in published)
+        raise AuxFlowError(
+            f"{a} is in the paper's convention, and {b} in that of rheologists, which differs by "
+            f"powers of √2. If your values are published ones, type {typed}. If they are the "
+            f"paper's, use {own}."
+        )
+
+
 def arguments(name: str, values: dict[str, Value], stokes: bool) -> dict[str, Value]:
     """Return the arguments of a law's class. Values are numbers, arrays or UFL expressions."""
     fields = dataclasses.fields(LAWS[name])

@@ -25,7 +25,8 @@ _NOTES = {
     "Expressions": f"x y z pi + - * / ^ < <= > >= {' '.join(FUNCTIONS)}. A vector has commas.",
     "Results": "max_speed, dissipation, unyielded_share. Stokes: flow_rate_<tag>, "
     "mean_pressure_<tag>, force_<axis>_<tag>. Scalar: flow_rate, force_<tag>. "
-    "At a probe: u_at_<name> or u_<axis>_at_<name>, p_at_<name>, shear_rate_at_<name>.",
+    "At a probe: u_at_<name> or u_<axis>_at_<name>, p_at_<name>, shear_rate_at_<name>, "
+    "and for a magnet B_at_<name> and B_<axis>_at_<name>. With -density: reynolds_number.",
     "Sweep files": "TOML with these options. Lists are crossed; those under [paired] go in step.",
 }
 

@@ -1,7 +1,7 @@
-"""Make a Firedrake mesh from a file that has been checked. Only the first rank reads it."""
+"""Make Firedrake meshes from a file that has been checked. The first rank reads and refines it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,14 +11,16 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.spatial import KDTree
 
 from ...errors import AuxFlowError
 from ...numerics import Array
 from ..parallel import on_first_rank
 from . import read_mesh
+from .bisect import halved
 from .grid import Geometry, Grid
 from .rims import graded
-from .smooth import smoothed
+from .smooth import SmoothGrid
 from .summary import MeshFile
 
 
@@ -30,54 +32,111 @@ class Loaded(NamedTuple):
     """For each wall that was named, the Functions that hold its own normal, if it is curved."""
 
 
-def load_mesh(
-    path: Path,
-    summary: MeshFile,
-    scale: float,
-    refine: int,
-    comm: MPI.Comm,
-    walls: Sequence[tuple[int, ...]] | None = None,
-    held: Sequence[int] = (),
-) -> Loaded:
-    """Build a mesh. With a list of `walls`, even an empty one, bend it to its smooth surfaces.
+@dataclass(frozen=True, eq=False)
+class Meshing:
+    """A file's mesh at one level of refinement. All ranks of a run call each method."""
 
-    `held` are the pieces with Dirichlet values. The mesh is graded at the rims of inner ones.
-    """
-    on_first_rank(lambda: _require_unchanged(path, summary), comm)
-    grid = None if comm.rank else read_mesh(path, summary.reading).grid
-    bends = walls is not None and bool(summary.curved) and summary.order <= 2
-    none: list[list[fd.Function]] = [[] for _ in walls or ()]
-    cut = [mark for mark, piece in summary.pieces.items() if piece.is_cut]
-    inner = [*cut, *(mark for mark in held if not summary.pieces[mark].outside)]
-    if summary.order == 1 and not (summary.periodic or bends or inner):
-        points = np.empty((0, 0))
-        if grid:
-            corners = grid.geometry.nodes[:, : grid.vertices.shape[1]]
-            points = np.empty((grid.vertices.max() + 1, len(summary.axes)))
-            points[grid.vertices] = scale * grid.geometry.points[corners]
-        mesh = _marked_mesh(grid, points, summary.dimension, comm)
-        return Loaded(fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh, none)
-    fields = none  # PETSc would refine the topology, and lose the coordinates
-    if grid and bends:
-        smooth = smoothed(grid, summary.order == 2, refine)
-        grid = smooth.grid
-        fields = [smooth.normal_fields(w) if summary.curved & set(w) else [] for w in walls or ()]
-    for _ in range(0 if bends else refine):
-        grid = grid and grid.refined()
-    grid = grid and graded(grid, inner)
-    transfer = _Transfer(grid and grid.cut(np.isin(grid.pieces, cut)), summary, comm)
-    order = 2 if bends else summary.order
-    geometry = grid.geometry if grid else None
-    coordinates = transfer.function(transfer.bare, order, summary.periodic, geometry)
-    coordinates.dat.data_with_halos[...] *= scale
-    mesh = fd.Mesh(coordinates, name="mesh")
-    return Loaded(
-        mesh,
-        [
-            [transfer.function(mesh, 2, True, own[i] if grid else None) for i in range(count)]
-            for own, count in zip(fields, comm.bcast(list(map(len, fields))), strict=True)
-        ],
-    )
+    summary: MeshFile
+    scale: float
+    comm: MPI.Comm
+    walls: Sequence[tuple[int, ...]]
+    """The pieces of each wall whose normal is needed."""
+    inner: list[int]
+    """The pieces that are walls inside the mesh. It is graded at their rims."""
+    bends: bool
+    cells: int
+    grid: Grid | None
+    """On the first rank."""
+    smooth: SmoothGrid | None = None
+    """The same, if the mesh bends to its walls."""
+    halvings: int = 0
+    """Those that are left to Firedrake, whose hierarchy serves a user's `-pc_type mg`."""
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        summary: MeshFile,
+        scale: float,
+        refine: int,
+        comm: MPI.Comm,
+        walls: Sequence[tuple[int, ...]] | None = None,
+        held: Sequence[int] = (),
+    ) -> "Meshing":
+        """With a list of `walls`, even an empty one, bend the mesh to its smooth surfaces.
+
+        `held` are the pieces with Dirichlet values.
+        """
+        on_first_rank(lambda: _require_unchanged(path, summary), comm)
+        grid = None if comm.rank else read_mesh(path, summary.reading).grid
+        bends = walls is not None and bool(summary.curved) and summary.order <= 2
+        inner = [m for m, p in summary.pieces.items() if p.is_cut or (m in held and not p.outside)]
+        meshing = cls(summary, scale, comm, walls or (), inner, bends, summary.cells, grid)
+        if meshing._is_plain:
+            cells = summary.cells * 2 ** (summary.dimension * refine)
+            return replace(meshing, cells=cells, halvings=refine)
+        meshing = meshing._with(grid, summary.order == 2)
+        for _ in range(refine):  # PETSc would refine the topology, and lose the coordinates
+            meshing = meshing.refined()
+        return meshing
+
+    def refined(self, centres: Array | None = None, with_whole: bool = False) -> "Meshing":
+        """Halve all cells, or the simplices whose centres these are. The first rank has them.
+
+        `with_whole` adds those that no such call has halved yet.
+        """
+        if grid := self.grid:
+            for _ in range(self.halvings):
+                grid = grid.refined()
+            if centres is None:
+                grid = grid.refined()
+            else:
+                own = self.scale * grid.geometry.at(grid.ancestors, grid.within.mean(1))
+                is_marked = np.isin(np.arange(len(own)), KDTree(own).query(centres)[1])
+                grid = halved(grid, is_marked | (with_whole & grid.is_whole))
+        return self._with(grid, True)
+
+    def load(self) -> Loaded:
+        """Build the mesh, and distribute it."""
+        grid, summary, comm = self.grid, self.summary, self.comm
+        if self._is_plain:
+            points = np.empty((0, 0))
+            if grid:
+                points = np.empty((grid.vertices.max() + 1, len(summary.axes)))
+                points[grid.vertices] = self.scale * grid.corners()
+            mesh = _marked_mesh(grid, points, summary.dimension, comm)
+            mesh = fd.MeshHierarchy(mesh, self.halvings)[-1] if self.halvings else mesh
+            return Loaded(mesh, [[] for _ in self.walls])
+        fields = [
+            self.smooth.normal_fields(wall) if self.smooth and summary.curved & set(wall) else []
+            for wall in self.walls
+        ]
+        cut = [mark for mark, piece in summary.pieces.items() if piece.is_cut]
+        grid = grid and graded(grid, self.inner)
+        transfer = _Transfer(grid and grid.cut(np.isin(grid.pieces, cut)), summary, comm)
+        order = 2 if self.bends else summary.order
+        geometry = grid.geometry if grid else None
+        coordinates = transfer.function(transfer.bare, order, summary.periodic, geometry)
+        coordinates.dat.data_with_halos[...] *= self.scale
+        mesh = fd.Mesh(coordinates, name="mesh")
+        return Loaded(
+            mesh,
+            [
+                [transfer.function(mesh, 2, True, own[i] if grid else None) for i in range(count)]
+                for own, count in zip(fields, comm.bcast(list(map(len, fields))), strict=True)
+            ],
+        )
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.summary.order == 1 and not (self.summary.periodic or self.bends or self.inner)
+
+    def _with(self, grid: Grid | None, has_all_nodes: bool) -> "Meshing":
+        smooth = SmoothGrid(grid, has_all_nodes) if grid and self.bends else None
+        cells = self.comm.bcast(grid and len(grid.vertices))
+        return replace(
+            self, grid=smooth.grid if smooth else grid, smooth=smooth, cells=cells, halvings=0
+        )
 
 
 def broken_family(mesh: fd.MeshGeometry) -> str:

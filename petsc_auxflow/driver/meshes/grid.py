@@ -71,6 +71,8 @@ class Grid:
     """The cell of the geometry that each lies in."""
     within: Array
     """Its corners, in the reference coordinates of that cell."""
+    is_whole: Mask
+    """Whether it has not been halved along all of its edges since the first solve."""
 
     def refined(self) -> "Grid":
         """Halve the cells."""
@@ -83,6 +85,7 @@ class Grid:
             self,
             vertices=vertices.reshape(-1, len(self.shape.corners)),
             zones=self.zones.repeat(len(children)),
+            is_whole=self.is_whole.repeat(len(children)),
             pieces=np.einsum("cfg,ng->ncf", lies_in, self.pieces).reshape(-1, len(facets)),
             patches=np.einsum("cfg,ng->ncf", lies_in, self.patches).reshape(-1, len(facets)),
             ancestors=self.ancestors.repeat(len(children)),
@@ -115,6 +118,11 @@ class Grid:
         corner = np.argmax(vertices[:, :, None] == self.vertices[cells][:, None], axis=2)
         within, ancestors = self.within[cells[:, None], corner], self.ancestors[cells]
         return np.stack([self.geometry.at(ancestors, row @ within) for row in weights], axis=1)
+
+    def corners(self) -> Array:
+        """Return the positions of each cell's corners, as if its ancestor were straight."""
+        nodes = self.geometry.nodes[self.ancestors, : len(self.shape.corners)]
+        return self.shape.weights(self.within) @ self.geometry.points[nodes]
 
     def samples(self, zones: tuple[int, ...]) -> Array:
         """Return a point near each corner of the cells of some zones."""

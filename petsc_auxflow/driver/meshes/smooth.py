@@ -27,7 +27,10 @@ class SmoothGrid:
     """A grid of quadratic cells, and the surfaces through the nodes that were known before."""
 
     def __init__(self, grid: Grid, has_all_nodes: bool) -> None:
-        """Without `has_all_nodes`, only the corners of the cells are on the true walls."""
+        """The corners of the cells are on the true walls.
+
+        With `has_all_nodes`, so are all nodes of the cells that these were split from.
+        """
         self.grid, shape = _quadratic(grid), grid.shape
         nodes, points = self.grid.geometry.nodes, self.grid.geometry.points
         self._cells, self._local = np.nonzero(grid.patches)
@@ -38,10 +41,11 @@ class SmoothGrid:
         """The places in its cell of each facet's nodes, with the corners first."""
         self._nodes = nodes[self._cells[:, None], self._slots]
         self._shares = weights[self._slots[:, :, None], shape.facets[self._local][:, None]]
-        self._is_known = np.full(len(points), has_all_nodes)
+        self._is_known = np.zeros(len(points), dtype=bool)
+        self._is_known[nodes] = has_all_nodes & ~np.any(2 * weights @ grid.within % 1, axis=2)
         self._is_known[nodes[:, : len(shape.corners)]] = True
         self._fit(shape.facets.shape[1])
-        if not has_all_nodes and np.any(self._patches > 0):
+        if not self._is_known[self._nodes[self._patches > 0]].all():
             self._bend()
 
     def _fit(self, corners: int) -> None:
@@ -138,14 +142,6 @@ class SmoothGrid:
             fields.append(Geometry.of_values(self.grid.shape.lattice, values))
             left &= ~chosen
         return fields
-
-
-def smoothed(grid: Grid, is_curved: bool, refine: int) -> SmoothGrid:
-    """Bend and halve in turn. A grid that `is_curved` has quadratic cells already."""
-    smooth = SmoothGrid(grid, is_curved)
-    for _ in range(refine):
-        smooth = SmoothGrid(smooth.grid.refined(), False)
-    return smooth
 
 
 def _quadratic(grid: Grid) -> Grid:

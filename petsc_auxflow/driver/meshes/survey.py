@@ -42,7 +42,7 @@ def survey(data: Mapping[str, Any], digest: str, reading: Reading) -> Survey:
 
     within = np.broadcast_to(shape.corners, (len(cells), *shape.corners.shape))
     none = np.zeros((len(cells), len(shape.facets)), dtype=np.intp)
-    grid = Grid(shape, geometry, vertices, cells, none, none, cells, within)
+    grid = Grid(shape, geometry, vertices, cells, none, none, cells, within, cells >= 0)
     parts = grid.cut(is_cut.reshape(none.shape)).parts()
     zones, zone_groups = _marks(in_cells, parts[:, None])
     pieces, kinds = _pieces(found, in_facets, sides, is_cut, parts)

@@ -12,6 +12,7 @@ from ...forms.detect import Metadata
 from ...forms.scalarise import Expr
 from ...laws import Law
 from ...numerics import EPS, TINY, Array
+from .pressure import Pressure, Zones
 
 
 class Region(NamedTuple):
@@ -25,7 +26,8 @@ class Model:
     """-div(mu(|Du|²) Du) + grad p = f, where D is the gradient or, for Stokes, its symmetric part.
 
     `load` and `bcs` start empty, for a case to fill in. With `radial`, that coordinate is the
-    distance from an axis of symmetry.
+    distance from an axis of symmetry. For a `magnet`, u is the vector potential, and |Du| is |B|.
+    The pressure may jump between the `materials`, each of which is some zones of the mesh.
     """
 
     def __init__(
@@ -36,8 +38,11 @@ class Model:
         *,
         stokes: bool,
         radial: int | None = None,
+        magnet: bool = False,
+        materials: Sequence[Zones] = (),
     ) -> None:
         self.mesh, self.law, self.stokes, self.radial = mesh, law, stokes, radial
+        self.magnet, self.materials = magnet, list(materials)
         self.degree, self.order = degree, mesh.ufl_coordinate_element().embedded_subdegree
         self.weight = 1 if radial is None else 2 * fd.pi * fd.SpatialCoordinate(mesh)[radial]
         self.dx = fd.dx(domain=mesh, degree=2 * degree)
@@ -47,11 +52,12 @@ class Model:
         """Of the viscous term in each cell. The rest is integrated on a wall, to hold the flow."""
         if stokes:
             self.space = fd.VectorFunctionSpace(mesh, "CG", degree)
-            pressures = fd.FunctionSpace(mesh, "CG", degree - 1)
-            self.solution = fd.Function(self.space * pressures, name="w")
+            self.pressure = Pressure(mesh, degree - 1, self.materials)
+            self.solution = fd.Function(self.space * self.pressure.space, name="w")
             self.space = self.solution.function_space().sub(0)
-            self.u, self.p = fd.split(self.solution)
-            self.v, self.q = fd.TestFunctions(self.solution.function_space())
+            self.u, p = fd.split(self.solution)
+            self.v, q = fd.TestFunctions(self.solution.function_space())
+            self.p, self.q = self.pressure.of(p), self.pressure.of(q)
         else:
             self.space = fd.FunctionSpace(mesh, "CG", degree)
             self.solution = self.u = fd.Function(self.space, name="u")
@@ -60,6 +66,8 @@ class Model:
                 self.dx = fd.dx(domain=mesh, degree=1)
         self.regions = [Region(law, self.dx)]
         self.load: ufl.Form = 0
+        self.densities: list[tuple[Expr, ufl.Measure]] = []
+        """With inertia, those of the materials, and where each holds."""
         self.boundary_terms: ufl.Form = 0
         self.bcs: list[fd.DirichletBC] = []
         self.bounds: list[fd.Function] = []
@@ -73,6 +81,9 @@ class Model:
 
     def strain(self, u: Expr) -> Expr:
         """Return Du."""
+        if self.magnet and self.radial is not None:  # B, turned by a right angle
+            hoop = u / fd.SpatialCoordinate(self.mesh)[self.radial]
+            return fd.as_vector([u.dx(i) + hoop * (i == self.radial) for i in range(2)])
         if not self.stokes:
             return fd.grad(u)
         e = fd.sym(fd.grad(u))
@@ -89,7 +100,7 @@ class Model:
     def traction(self, mu: Expr, n: Expr) -> Expr:
         """Return the stress times a normal, or for a scalar problem mu du/dn."""
         if not self.stokes:
-            return mu * fd.dot(fd.grad(self.u), n)
+            return mu * fd.dot(self.strain(self.u), n)
         return mu * fd.dot(fd.sym(fd.grad(self.u)), n) - self.p * n
 
     def divergence(self, u: Expr) -> Expr:
@@ -143,11 +154,13 @@ class Model:
         return sum(law.mu(self.invariant(u)) * work * self.share * dx for law, dx in self.regions)
 
     def other_terms(self) -> ufl.Form:
-        """Return the load and the constraint."""
+        """Return the load, the constraint and the inertia."""
         if not self.stokes:
             return -self.load
         constraint = self.p * self.divergence(self.v) + self.q * self.divergence(self.u)
-        return -constraint * self.weight * self.dx - self.load
+        work = fd.dot(fd.dot(fd.grad(self.u), self.u), self.v) * self.weight
+        inertia = sum(density * work * dx for density, dx in self.densities)
+        return inertia - constraint * self.weight * self.dx - self.load
 
     @cached_property
     def residual(self) -> ufl.Form:
@@ -171,21 +184,13 @@ class Model:
         self.exact, self.load = exact, self.viscous(exact)
         self.fix(exact)
 
-    def _level(self, zones: tuple[int, ...]) -> fd.Function:
-        """Return a pressure of norm 1 that is constant in some zones, and zero elsewhere."""
-        level = fd.Function(self.solution.function_space().sub(1).collapse())
-        test = fd.TestFunction(level.function_space())
-        level.dat.data[:] = fd.assemble((test + test.dx(0)) * self.dx(zones)).dat.data_ro != 0
-        return level.assign(level / level.dat.norm)
-
     def centre_pressure(self) -> None:
         """Give a pressure that is free by a constant a mean of zero, which no mesh changes."""
         pressure = self.solution.subfunctions[-1]
         for zones in (self.pockets or [()]) if self.enclosed else ():
             dx = self.dx(zones) if zones else self.dx
-            inside = self._level(zones).dat.data_ro != 0 if zones else slice(None)
             volume, total = self.totals(fd.as_vector([1, self.p]), dx)
-            pressure.dat.data[inside] -= total / volume
+            pressure.dat.data[...] -= total / volume * self.pressure.level(zones).dat.data_ro
 
     def solver(
         self, parameters: Metadata, F: ufl.Form = None, J: ufl.Form = None, **arguments: object
@@ -193,10 +198,14 @@ class Model:
         """Return a solver for the residual, or for another form in the same unknown."""
         if self.enclosed:
             whole = self.solution.function_space()
-            levels = [self._level(zones) for zones in self.pockets] or None
-            constants = fd.VectorSpaceBasis(levels, constant=not levels, comm=self.mesh.comm)
+            levels = [self.pressure.level(zones) for zones in self.pockets or [()]]
+            constants = fd.VectorSpaceBasis(
+                [level.assign(level / level.dat.norm) for level in levels]
+            )
             arguments["nullspace"] = fd.MixedVectorSpaceBasis(whole, [whole.sub(0), constants])
-        problem = fd.NonlinearVariationalProblem(F or self.residual, self.solution, self.bcs, J=J)
+        pins = self.pressure.pins(self.solution.function_space().sub(1)) if self.stokes else []
+        bcs = [*self.bcs, *pins]
+        problem = fd.NonlinearVariationalProblem(F or self.residual, self.solution, bcs, J=J)
         arguments.setdefault("options_prefix", "")
         solver = fd.NonlinearVariationalSolver(problem, solver_parameters=parameters, **arguments)
         if self.bounds:

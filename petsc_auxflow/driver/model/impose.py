@@ -35,10 +35,13 @@ def impose(
     if weak := [c for c in conditions if is_weak(c, mesh, model.stokes)]:
         hold_weakly(model, list(zip(weak, normals or [[]] * len(weak), strict=True)))
     # A later Dirichlet value overrides an earlier one at the nodes that they share.
-    for condition in sorted(conditions, key=lambda c: (c.kind == "flux", c.kind == "dirichlet")):
+    ranks = {"dirichlet": 1, "flux": 2, "axis": 3 * model.magnet}
+    for condition in sorted(conditions, key=lambda c: ranks.get(c.kind, 0)):
         if condition.kind == "dirichlet":
             assert condition.value is not None
             model.fix(condition.value.on(model.mesh), condition.pieces)
+        elif condition.kind == "axis" and model.magnet:
+            model.fix(0, condition.pieces)
         elif any(held_directions(condition, model.stokes)) and condition not in weak:
             (_fix_inflow if condition.kind == "flux" else _fix_components)(model, condition, mesh)
     closed = {mark for c in conditions if held_directions(c, True).normal for mark in c.pieces}

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ...errors import AuxFlowError
 from ...iteration.schemes import check_settings
+from ...numerics import Array
 from ...options import STEM, Settings
 from ...presets import preset
 from ...text.tables import parse
@@ -24,10 +25,17 @@ from ..inputs.choices import (
 )
 from ..inputs.expressions import Formula
 from ..inputs.fitting import doubts_about, in_plain_case, mesh_for
-from ..inputs.materials import Material, Rheology, materials_of, rheology_of_case
+from ..inputs.materials import (
+    Material,
+    Rheology,
+    density_of,
+    is_magnet,
+    materials_of,
+    rheology_of_case,
+)
 from ..inputs.memory import Size, require_room
 from ..inputs.target import Target, target_of, with_variable
-from ..meshes.build import load_mesh
+from ..meshes.build import Meshing
 from ..meshes.summary import MeshFile
 from .cases import CASES, symbolic
 from .equations import Model, Region
@@ -57,6 +65,9 @@ class Job:
     """The lower one and the upper one."""
     probes: list[Probe] = dataclasses.field(default_factory=list)
     target: Target | None = None
+    magnet: bool = False
+    meshing: Meshing | None = None
+    """The level of refinement of the user's mesh, once a group of ranks has taken the job."""
 
     @classmethod
     def of(cls, options: Options) -> "Job":
@@ -79,13 +90,14 @@ class Job:
         return dataclasses.replace(
             job,
             bounds=_bounds(choices, stokes, axes),
-            probes=probes_of(options, axes, stokes),
+            probes=probes_of(options, axes, stokes, job.curl),
             target=target_of(job.options, choices.adjust, job.conditions, job.materials),
         )
 
     @classmethod
     def _of_case(cls, options: Options, choices: Choices, stokes: bool) -> "Job":
         law = CASES[str(choices.case)].law
+        density_of(choices.density, "xyz"[: CASES[str(choices.case)].cells[1]], stokes, "density")
         return cls(options, choices, stokes, [rheology_of_case(law, choices.law, options, stokes)])
 
     @classmethod
@@ -96,17 +108,34 @@ class Job:
         laws = list(dict.fromkeys(material.rheology for material in materials))
         given = given_conditions(options, mesh, stokes)
         doubts = doubts_about(mesh, given, choices)
-        conditions = conditions_of(options, choices, mesh)
-        return cls(options, choices, stokes, laws, mesh, materials, conditions, doubts)
+        if (magnet := is_magnet(choices, materials)) and mesh.dimension > 2:
+            raise AuxFlowError(f"A magnet is plane or axisymmetric, but the mesh has {mesh}.")
+        conditions = conditions_of(options, choices, mesh, magnet)
+        return cls(
+            options, choices, stokes, laws, mesh, materials, conditions, doubts, magnet=magnet
+        )
+
+    @property
+    def curl(self) -> int:
+        """1 if a magnet's B is its Du turned clockwise, -1 if anticlockwise, and 0 for no magnet.
+
+        A points along the third axis, or about the axis of symmetry by the right-hand rule.
+        """
+        if not (self.magnet and self.mesh_file and len(self.mesh_file.axes) == 2):
+            return 0
+        if (radial := radial_axis(self.choices, self.mesh_file)) is not None:
+            return 1 if radial else -1
+        return -1 if self.mesh_file.axes == "xz" else 1
 
     @property
     def size(self) -> Size:
         """What its memory depends on."""
         choices, mesh = self.choices, self.mesh_file
         if mesh is not None:
-            cells, degree = mesh.cells * 2 ** (mesh.dimension * choices.refine), 1 + self.stokes
+            cells = mesh.cells * 2 ** (mesh.dimension * choices.refine)
+            cells = self.meshing.cells if self.meshing else cells
             is_simplex = mesh.kind in ("triangles", "tetrahedra")
-            return Size(cells, mesh.dimension, is_simplex, choices.degree or degree, self.stokes)
+            return Size(cells, mesh.dimension, is_simplex, choices.degree or 2, self.stokes)
         case = CASES[str(choices.case)]
         count, power = case.cells
         cells = count * ((choices.n or case.n) * 2**choices.refine) ** power
@@ -116,6 +145,12 @@ class Job:
     def table_digests(self) -> list[str]:
         """Those of its measured laws, which tell a file that has changed."""
         return [rheology.table.digest for rheology in self.rheologies if rheology.table]
+
+    @property
+    def table_notes(self) -> list[str]:
+        """What was taken from each table, and what was made of it."""
+        tables = (rheology.table for rheology in self.rheologies if rheology.table)
+        return [line for table in tables for line in table.notes]
 
     def name_of(self, option: str) -> str:
         """Return the name that this job has for an option as it was typed."""
@@ -146,43 +181,91 @@ class Job:
         name = self.choices.preset or ("mumps" if has_own else "auto")
         return {"snes_max_it": "200", **preset(name), **given}
 
-    def model(self, comm: MPI.Comm) -> Model:
-        """Build the problem on a group of ranks."""
-        model = self._unbounded_model(comm)
-        if any(self.bounds):
-            model.bound(*(formula and formula.on(model.mesh) for formula in self.bounds))
-        return model
-
-    def _unbounded_model(self, comm: MPI.Comm) -> Model:
+    def on_ranks(self, comm: MPI.Comm) -> "Job":
+        """Return the job with its first mesh, for a group of ranks."""
         choices, summary = self.choices, self.mesh_file
-        if choices.case:
-            case, law = CASES[choices.case], self.rheologies[0].law()
-            return case.model(law, (choices.n or case.n) * 2**choices.refine, choices.degree, comm)
-        assert choices.mesh is not None and summary is not None
+        if choices.mesh is None or summary is None:
+            return self
         walls = [c.pieces for c in self.conditions if is_weak(c, summary, self.stokes)]
         sliding = [*walls, *(c.pieces for c in self.conditions if c.kind == "friction")]
-        bends = choices.refine_until or any(summary.curved & set(pieces) for pieces in sliding)
-        mesh, normals = load_mesh(
+        bends = choices.tolerance or any(summary.curved & set(pieces) for pieces in sliding)
+        held = [mark for c in self.conditions if c.kind == "dirichlet" for mark in c.pieces]
+        meshing = Meshing.of(
             choices.mesh,
             summary,
             choices.mesh_scale,
             choices.refine,
             comm,
             walls if bends else None,
-            [mark for c in self.conditions if c.kind == "dirichlet" for mark in c.pieces],
+            held,
         )
+        return dataclasses.replace(self, meshing=meshing)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether some cells can be refined alone."""
+        return bool(self.mesh_file and self.size.is_simplex)
+
+    def refined(self, centres: Array | None, with_whole: bool) -> "Job":
+        """Return the job on the next mesh, as `Meshing.refined` makes it."""
+        if self.meshing:
+            return dataclasses.replace(self, meshing=self.meshing.refined(centres, with_whole))
+        choices = dataclasses.replace(self.choices, refine=self.choices.refine + 1)
+        return dataclasses.replace(self, choices=choices)
+
+    def model(self, comm: MPI.Comm) -> Model:
+        """Build the problem on a group of ranks."""
+        model = self._own_model() if self.mesh_file else self._built_in_model(comm)
+        if any(self.bounds):
+            model.bound(*(formula and formula.on(model.mesh) for formula in self.bounds))
+        return model
+
+    def _built_in_model(self, comm: MPI.Comm) -> Model:
+        choices, case = self.choices, CASES[str(self.choices.case)]
+        n = (choices.n or case.n) * 2**choices.refine
+        model = case.model(self.rheologies[0].law(), n, choices.degree, comm)
+        if density := density_of(choices.density, "xyz", self.stokes, "density"):
+            model.densities.append((density.on(model.mesh), model.dx))
+        return model
+
+    def _own_model(self) -> Model:
+        assert self.meshing is not None
+        (mesh, normals), summary = self.meshing.load(), self.meshing.summary
         laws = [symbolic(material.rheology.law(mesh)) for material in self.materials]
         if [material.rheology.name for material in self.materials] == ["newtonian"]:
             laws[0] = dataclasses.replace(laws[0], **{"p": 2.0})  # so that the form is linear
-        degree, radial = choices.degree or 1 + self.stokes, radial_axis(choices, summary)
-        model = Model(mesh, laws[0], degree, stokes=self.stokes, radial=radial)
+        model = Model(
+            mesh,
+            laws[0],
+            self.size.degree,
+            stokes=self.stokes,
+            radial=radial_axis(self.choices, summary),
+            magnet=self.magnet,
+            materials=self._smooth_parts(summary),
+        )
         if len(laws) > 1:
             measures = (model.dx(material.zones) for material in self.materials)
             model.regions = list(map(Region, laws, measures))
         for material, region in zip(self.materials, model.regions, strict=True):
             model.load += fd.inner(material.load.on(mesh), model.v) * model.weight * region.dx
+            if material.density:
+                model.densities.append((material.density.on(mesh), region.dx))
         impose(model, self.conditions, summary, normals)
         return model
+
+    def _smooth_parts(self, mesh: MeshFile) -> list[tuple[int, ...]]:
+        """Group the zones between which the stress cannot jump.
+
+        It can where the law changes, as a formula may make it do, and under a load on a surface.
+        """
+        loads = (c.pieces for c in self.conditions if c.kind in ("traction", "flux"))
+        is_loaded = any(not mesh.pieces[mark].outside for pieces in loads for mark in pieces)
+        parts: dict[object, list[int]] = {}
+        for material in self.materials:
+            is_whole = material.rheology.is_uniform and not is_loaded
+            for zone in material.zones:
+                parts.setdefault(material.rheology if is_whole else zone, []).append(zone)
+        return list(map(tuple, parts.values()))
 
 
 def _bounds(choices: Choices, stokes: bool, axes: str) -> tuple[Formula | None, ...]:

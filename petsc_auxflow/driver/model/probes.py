@@ -28,6 +28,8 @@ class Probe:
     corners: tuple[tuple[float, ...], ...]
     axes: str
     stokes: bool
+    curl: int
+    """As the job has it."""
 
     @property
     def name(self) -> str:
@@ -43,7 +45,8 @@ class Probe:
     def quantities(self) -> list[str]:
         """The names of what is sampled."""
         own = [*(f"u_{axis}" for axis in self.axes), "p"] if self.stokes else ["u"]
-        return [*own, "shear_rate"]
+        fields = ["B", *(f"B_{axis}" for axis in self.axes)] if self.curl else []
+        return [*own, "shear_rate", *fields]
 
     @property
     def result_names(self) -> list[str]:
@@ -58,7 +61,7 @@ class Probe:
         return distances, np.column_stack([np.interp(distances, ends, x) for x in corners.T])
 
 
-def probes_of(options: Options, axes: str, stokes: bool) -> list[Probe]:
+def probes_of(options: Options, axes: str, stokes: bool, curl: int) -> list[Probe]:
     """Read the options -probe_<name> and -line_<name>."""
     probes = []
     for option, text in options.items():
@@ -71,7 +74,7 @@ def probes_of(options: Options, axes: str, stokes: bool) -> list[Probe]:
         if (len(set(corners)) > 1) != (kind == "line") or (kind == "probe" and len(corners) > 1):
             expected = "two or more points, with ; between them" if kind == "line" else "one point"
             raise AuxFlowError(f"-{option} {text[:80]!r}: expected {expected}.")
-        probes.append(Probe(option, corners, axes, stokes))
+        probes.append(Probe(option, corners, axes, stokes, curl))
     return probes
 
 
@@ -82,7 +85,7 @@ def sample(probes: list[Probe], model: Model) -> tuple[dict[str, float | None], 
     for probe in probes:
         assert sampler is not None
         distances, points = probe.points()
-        values = _values_at(points, sampler, model)
+        values = _values_at(points, sampler, model, probe.curl)
         if np.isnan(values[:, 0]).all():
             raise AuxFlowError(
                 f"-{probe.option} lies outside the mesh. Give it in the units after -mesh_scale."
@@ -99,7 +102,7 @@ def sample(probes: list[Probe], model: Model) -> tuple[dict[str, float | None], 
     return results, lines
 
 
-def _values_at(points: Array, sampler: Sampler, model: Model) -> Array:
+def _values_at(points: Array, sampler: Sampler, model: Model, curl: int) -> Array:
     """Return a row for each point from the rank that has it, or NaN if none has."""
     found = None
     if len(sampler.centres):
@@ -108,18 +111,24 @@ def _values_at(points: Array, sampler: Sampler, model: Model) -> Array:
         values = sampler.values.at(cells, at)
         inverse = np.linalg.pinv(sampler.geometry.jacobian(cells, at))
         slopes = sampler.values.jacobian(cells, at) @ inverse
-        found = misses, np.column_stack([values, _shear_rate(model, points, values, slopes)])
+        strains = _strains(model, points, values, slopes)
+        rate = np.linalg.norm(strains, axis=1) * (2**0.5 if model.stokes else 1)
+        fields = [rate, curl * strains[:, 1], -curl * strains[:, 0]] if curl else []
+        found = misses, np.column_stack([values, rate, *fields])
     misses, rows = map(np.array, zip(*filter(None, model.mesh.comm.allgather(found)), strict=True))
     best = rows[misses.argmin(0), np.arange(len(points))]
     return np.where(misses.min(0)[:, None] <= _ON_THE_WALL, best, np.nan)
 
 
-def _shear_rate(model: Model, points: Array, values: Array, slopes: Array) -> Array:
-    if not model.stokes:
-        return np.linalg.norm(slopes[:, 0], axis=1)
-    squares = np.sum((slopes[:, :-1] + slopes[:, :-1].swapaxes(1, 2)) ** 2, axis=(1, 2)) / 4
-    if (i := model.radial) is not None:
-        is_off_axis = points[:, i] > HALF_DIGITS * abs(points).max()
-        hoop = np.divide(values[:, i], points[:, i], slopes[:, i, i].copy(), where=is_off_axis)
-        squares += hoop**2
-    return np.sqrt(2 * squares)
+def _strains(model: Model, points: Array, values: Array, slopes: Array) -> Array:
+    """Return the components of Du."""
+    strains = slopes[:, 0]
+    if model.stokes:
+        strains = (slopes[:, :-1] + slopes[:, :-1].swapaxes(1, 2)).reshape(len(points), -1) / 2
+    if (i := model.radial) is None or not (model.stokes or model.magnet):
+        return strains
+    own, is_off_axis = i * model.stokes, points[:, i] > HALF_DIGITS * abs(points).max()
+    hoop = np.divide(values[:, own], points[:, i], slopes[:, own, i].copy(), where=is_off_axis)
+    return (
+        np.column_stack([strains, hoop]) if model.stokes else strains + np.outer(hoop, np.eye(2)[i])
+    )

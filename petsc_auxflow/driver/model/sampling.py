@@ -97,15 +97,20 @@ class Sampler:
 
 def start_from(model: Model, coarse: Sampler) -> None:
     """Set a model's solution to that of a coarser one. A cell's centre tells its side of a wall."""
-    fine, first = Sampler(model), 0
+    fine = Sampler(model)
     parents, cells = coarse.locate(fine.centres).cells, np.arange(len(fine.centres))
-    for field in model.solution.subfunctions:
+    for number, field in enumerate(model.solution.subfunctions):
         space = field.function_space()
-        nodes, own = space.cell_node_map().values, slice(first, first := first + space.block_size)
-        values = np.zeros((len(field.dat.data_ro_with_halos), space.block_size))
+        nodes, size = space.cell_node_map().values, space.block_size
+        sources, targets = np.arange(size), np.arange(size)
+        if number:  # the pressure, which goes into the component of its cell
+            own = model.pressure.components
+            own = own.dat.data_ro_with_halos[own.cell_node_map().values].astype(int)
+            sources, targets = np.array([-1]), np.maximum(own - 1, 0)
+        values = np.zeros((len(field.dat.data_ro_with_halos), size))
         scalar = fd.FunctionSpace(model.mesh, "CG", space.ufl_element().degree())
         for column, node in zip(nodes.T, reference_nodes(scalar), strict=True):
             at = coarse.within(parents, fine.geometry.at(cells, node)).reference
-            values[column] = coarse.values.at(parents, at)[:, own]
+            values[column[:, None], targets] = coarse.values.at(parents, at)[:, sources]
         data = field.dat.data_wo
         data[...] = values[: len(data)].reshape(data.shape)

@@ -31,6 +31,8 @@ class Balance(NamedTuple):
     warnings: list[str]
     scales: dict[str, float]
     """The typical size in this flow of some kinds of result, beside which one may be nothing."""
+    length: float
+    is_at_rest: bool = False
 
 
 def balance_of(
@@ -55,14 +57,14 @@ def balance_of(
     if not force <= _OFF:
         fault = f"The boundary forces miss the load by {force:.1%} of all forces. {_ADVICE}"
     if not model.stokes:
-        return Balance(None, force, fault, [], scales)
-    if stress <= _NOISE * pressure:  # the fluid is at rest
-        return Balance(0.0, force, fault, [], scales)
+        return Balance(None, force, fault, [], scales, length)
+    if stress <= _NOISE * pressure:
+        return Balance(0.0, force, fault, [], scales, length, is_at_rest=True)
     net = sum(rates.values())
     gross = max(sum(map(abs, rates.values())) / 2, motion / length) + NOT_ZERO
     if not abs(net - model.spread) <= _OFF * gross:
         fault = f"Inflow and outflow differ by {abs(net) / gross:.1%} of the flow. {_ADVICE}"
-    return Balance(abs(net) / gross, force, fault, _unnamed_flow(job, rates, gross), scales)
+    return Balance(abs(net) / gross, force, fault, _unnamed_flow(job, rates, gross), scales, length)
 
 
 def _unnamed_flow(job: Job, rates: dict[int, float], gross: float) -> list[str]:

@@ -1,61 +1,109 @@
-"""Estimate the error of each result from its values on ever finer meshes."""
+"""Estimate the error of each result from its values on ever finer meshes, and show what holds."""
 
+import math
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from .results import Results
+from ...numerics import Array
 
-_FASTEST, _SLOWEST = 1 / 16, 0.9
-"""The shares of an error that halving the cells is taken to leave, at least and at most. Numbers
-from quadratic elements converge at fourth order at best, so a faster fall is chance."""
+Results = dict[str, float | None]
+
+_FASTEST, _SLOWEST = 1 / 4, 0.9
+"""The shares of an error that a level is taken to leave, at least and at most. At a yield surface
+or at a point, numbers converge at second order at best, so a faster fall is chance."""
 _SOLVED = 1e-6
 """The share of a result that the solver's own tolerance leaves in doubt."""
 _FIRST_PAIR = 0.1
 """One difference shows no rate, so it settles a number only at this share of what is asked."""
-_KINDS = re.compile(r"flow_rate|force|mean_pressure|p_at|u_|max_speed|shear_rate|.*")
-_SAME_UNITS = {"p_at": "mean_pressure", "u_": "max_speed"}
+_KINDS = re.compile(r"flow_rate|force|mean_pressure|p_at|u_|max_speed|shear_rate|B_|.*")
+_SAME_UNITS = {"p_at": "mean_pressure", "u_": "max_speed", "B_": "shear_rate"}
+_MOTIONS = ("flow_rate", "max_speed", "shear_rate", "dissipation", "reynolds_number")
+
+
+class Level(NamedTuple):
+    """What the solve on one mesh has found."""
+
+    results: Results
+    scales: dict[str, float] = {}
+    """The typical size of some kinds of result in this flow, beside which one may be nothing."""
+    doubts: dict[str, float] = {}
+    """The errors of some results that no comparison of levels need show."""
+    loads: dict[int, float] = {}
+    """How near each wholly rigid region is to flowing, from 0 to 1."""
+    is_at_rest: bool = False
 
 
 class Settling(NamedTuple):
     """How far the last level's results can be trusted."""
 
     errors: Results
+    """None is for an error that is not known."""
     unsettled: list[str]
     hopeless: list[str]
     """Those among them whose changes have not fallen on three levels, as at a singular corner."""
 
 
-def settling(levels: list[Results], share: float, scales: dict[str, float]) -> Settling:
-    """Judge two or more levels. A number that is zero within its error is judged by its like.
+def settling(levels: list[Level], share: float) -> Settling:
+    """Judge the last level. A number that is zero within its error is judged by its like.
 
-    That is the largest result of its kind, or that kind's entry in `scales`.
+    That is the largest result of its kind, or that kind's typical size.
     """
-    series = {name: [level[name] for level in levels] for name in levels[-1]}
+    last = levels[-1]
+    series = {name: [level.results[name] for level in levels] for name in last.results}
     known = {name: np.array(values) for name, values in series.items() if None not in values}
-    largest = {"unyielded_share": 1.0, **scales}
+    found = Settling(dict.fromkeys(series), [], [])
+    if len(levels) == 1:
+        return found._replace(unsettled=list(known))
+    largest = {"unyielded_share": 1.0, **last.scales}
     for name, values in known.items():
         largest[_kind(name)] = max(largest.get(_kind(name), 0.0), abs(values[-1]))
-    found = Settling(dict.fromkeys(series), [], [])
+    share *= _FIRST_PAIR if len(levels) == 2 else 1
+    may_flow = not all(_stays_rigid(levels, region, share) for region in last.loads)
     for name, values in known.items():
-        changes, size, peers = abs(np.diff(values)), abs(values[-1]), largest[_kind(name)]
-        found.errors[name] = error = max(_error(changes, _SOLVED * peers), _SOLVED * size)
+        size, peers, is_motion = abs(values[-1]), largest[_kind(name)], _kind(name) in _MOTIONS
+        if may_flow and (is_motion or name == "unyielded_share"):
+            found.unsettled.append(name)
+            continue
+        if last.is_at_rest and is_motion:  # what is left is round-off, or the creep of a plug
+            found.errors[name] = float(abs(values[-2:]).max()) + last.scales.get(_kind(name), 0.0)
+            continue
+        least = max(_SOLVED * size, _SOLVED**2 * peers, last.doubts.get(name, 0.0))
+        error = max(_error(values, _SOLVED * peers), least)
         is_nothing = size <= max(error, _SOLVED * peers) or name == "unyielded_share"
-        allowed = share * (peers if is_nothing else size)
-        if error > (_FIRST_PAIR * allowed if len(levels) == 2 else allowed):
+        found.errors[name], changes = error, abs(np.diff(values))
+        if error > share * (peers if is_nothing else size):
             found.unsettled.append(name)
             if len(changes) > 3 and np.all(changes[-3:] > _SLOWEST * changes[-4:-1]):
                 found.hopeless.append(name)
     return found
 
 
-def _error(changes: np.ndarray, noise: float) -> float:
+def digits_that_hold(value: float, error: float) -> tuple[str, str]:
+    """Round a value at the first digit of its error, and the error upwards to cover that too."""
+    if not error:
+        return f"{value:.6g}", "0"
+    unit = 10.0 ** math.floor(math.log10(error))
+    rounded = round(value / unit) * unit if abs(value) > error else 0.0
+    digits = math.floor(math.log10(abs(rounded) / unit + 0.5)) + 1 if rounded else 1
+    bound = math.ceil(10 * (error + abs(value - rounded)) / unit) * unit / 10
+    return f"{rounded:#.{digits}g}".replace(".e", "e").rstrip("."), f"{bound:.3g}"
+
+
+def _stays_rigid(levels: list[Level], region: int, share: float) -> bool:
+    """A coarse mesh carries more than the material does. So its load must settle, and below 1."""
+    loads = np.array([level.loads.get(region, 1.0) for level in levels])
+    return bool(_error(loads, _SOLVED) < min(share, 1 - loads[-1]))
+
+
+def _error(values: Array, noise: float) -> float:
     """Sum the changes that are yet to come, but count on no better than first order."""
-    if len(changes) == 1 or changes[-1] <= noise:
-        return float(max(changes[-1], _FASTEST * changes[:-1][-1:].sum()))
-    rate = min(changes[-1] / max(changes[-2], noise), _SLOWEST)
-    return float(max(changes[-1] * max(rate / (1 - rate), 1), _FASTEST * changes[-2]))
+    *earlier, last = np.diff(values)
+    before = max((abs(d) * _FASTEST**age for age, d in enumerate(earlier[::-1])), default=0.0)
+    is_drifting = bool(earlier) and abs(last) > noise and last * earlier[-1] > 0
+    rate = min(abs(last) / before, _SLOWEST) if is_drifting else 0.0
+    return float(max(abs(last) * max(rate / (1 - rate), 1), _FASTEST * before))
 
 
 def _kind(name: str) -> str:

@@ -11,15 +11,14 @@ from petsc4py import PETSc
 from ...errors import AuxFlowError, suggestion
 from ..files.folder import Folder
 from ..files.output import require_writers, write_output
-from ..files.store import Record, prepare_folder, read_record, write_record
-from ..files.table import COUNTS, plot_table, print_table, write_csv
-from ..inputs.boundaries import is_weak
+from ..files.store import EDITION, Record, prepare_folder, read_record, write_record
+from ..files.table import COUNTS, plot_table, print_table, with_error, write_csv
 from ..inputs.choices import Command, Options
-from ..meshes.summary import AS_SAVED, spelling
 from ..model.job import Job
 from ..parallel import Fatal, all_arrive, cause_of, is_full_disk, on_first_rank, one_line
 from ..reports.results import result_names
-from ..run import checked, provenance, run_job
+from ..run import checked, provenance
+from ..settle import run_job
 from .identity import had_other_order, record_path
 from .progress import Progress
 from .sweepfile import Sweep
@@ -122,16 +121,28 @@ def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], command: Command) 
         | record.get("results", {})
         | {f"{name}_error": error for name, error in record.get("errors", {}).items()}
         | {"residual": (record.get("residuals") or [None])[-1], "record": f"runs/{path.name}"}
+        | {"edition": record.get("edition", 1), "unsettled": " ".join(record.get("unsettled", ()))}
         | {name: job.options[job.name_of(typed)] for name, typed in varied.items()}
         for job, path, record in zip(jobs, paths, records, strict=True)
     ]
     solver, results = ["status", "reason", *COUNTS], _result_columns(jobs)
-    if any("errors" in record for record in records):
-        results = [f"{name}{end}" for name in results for end in ("", "_error")]
-    columns = [*varied, *solver, "record", *results, *["fields"] * command.fields, *_BALANCES]
+    ends = ["", *["_error"] * any("errors" in record for record in records)]
+    columns = [*varied, *solver, "record", *(name + end for name in results for end in ends)]
+    columns += [*["fields"] * command.fields, *_BALANCES, "unsettled", "edition"]
     written = write_csv(folder, list(dict.fromkeys(columns)), rows)
     print_table(list(varied), [*solver, *_BALANCES], rows)
-    print_table(list(varied), results, rows)
+    keys = [*varied, *["edition"] * (len({row["edition"] for row in rows}) > 1)]
+    texts = [
+        row
+        | {
+            name: " ".join(with_error(record, name, 4)).strip()
+            for name in record.get("results", ())
+        }
+        for row, record in zip(rows, records, strict=True)
+    ]
+    print_table(keys, results, texts)
+    for line in dict.fromkeys(line for job in jobs for line in job.table_notes):
+        print(line)
     print(f"Wrote {written}")
     if command.plot:
         axes = [list(map(jobs[0].name_of, axis[0])) for axis in sweep.axes]
@@ -158,13 +169,12 @@ def _warnings(jobs: list[Job], records: list[Record]) -> list[str]:
     if len(said) > _MOST_SAID:
         warnings.append(f"the records hold {len(said) - _MOST_SAID} more warnings.")
     if stale := sum(
-        "results" in r and "warnings" not in r and _was_misread(job)
+        bool(job.mesh_file and r.get("results") and r.get("edition", 1) < EDITION)
         for job, r in pairs
-        if r["status"] == "converged"
     ):
         warnings.append(
-            f"an earlier release stored {stale} of these runs, and may have been wrong on their "
-            "curved or inner walls, groups or periodic links. -overwrite repeats them."
+            f"an earlier release stored {stale} of these runs, which have the edition 1 in the "
+            "table. They may be far off, as the changelog explains. -overwrite repeats them."
         )
     if old := sum("results" not in record for record in records):
         swapped = any(had_other_order(record, job) for job, record in pairs)
@@ -174,15 +184,3 @@ def _warnings(jobs: list[Job], records: list[Record]) -> list[str]:
             + ". -overwrite repeats them."
         )
     return warnings
-
-
-def _was_misread(job: Job) -> bool:
-    """Tell whether a job has anything that releases without a check of the balance got wrong."""
-    if (mesh := job.mesh_file) is None:
-        return False
-    names = set(mesh.boundaries.names.values())
-    has_twins = len(set(map(spelling, names))) < len(names)
-    slides = any(
-        is_weak(c, mesh, job.stokes) and mesh.curved & set(c.pieces) for c in job.conditions
-    )
-    return slides or has_twins or mesh.reading != AS_SAVED

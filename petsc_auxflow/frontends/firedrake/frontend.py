@@ -40,7 +40,7 @@ class FiredrakeFrontEnd(LiftedFrontEnd):
             space.dim(),
             self.lifting.mesh.topological_dimension,
             lagrange_degree(space[0]),
-            tuple(self.lifting.structure.field_sizes),
+            self.lifting.components,
             self.assembly.traits.has_energy and self.lifting.is_diffusive,
             self.user.has_one_matrix,
         )

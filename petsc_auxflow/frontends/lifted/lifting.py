@@ -189,14 +189,23 @@ class Lifting(ABC):
         return bool(self.viscous_quads) and self.fields == {0}
 
     @cached_property
-    def constraint_factors(self) -> tuple[Expr, Expr]:
+    def constraint_factors(self) -> tuple[list[Expr], list[Expr]]:
         """The factors of p div v and of q div u."""
         return constraint_factors(self.structure)
+
+    @property
+    def components(self) -> tuple[int, ...]:
+        """Those of each field. A pressure with one for each material has one at each point."""
+        sizes = enumerate(self.structure.field_sizes)
+        return tuple(1 if field in self.multipliers else size for field, size in sizes)
 
     def viscous_mass(self, test: Expr, trial: Expr, mu: Expr) -> ufl.Form:
         """Return the pressure's mass matrix over m, or over `mu` where the fluid is Newtonian."""
         quads, (a, b) = self.viscous_quads, self.constraint_factors
-        mass, dx = -a * b * self.row_scale * ufl.inner(trial, test), ufl.dx
+        product = a[-1] * b[-1] * ufl.inner(trial, test)
+        if trial.ufl_shape == (len(a),) == (len(b),):
+            product = ufl.dot(ufl.as_vector(a), trial) * ufl.dot(ufl.as_vector(b), test)
+        mass, dx = -self.row_scale * product, ufl.dx
         forms = [quad.integrate(mass / quad.m) for quad in quads]
         covered = [region for quad in quads for region in quad.term.integral.subdomain_id()]
         if "otherwise" not in covered:

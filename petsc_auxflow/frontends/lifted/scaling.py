@@ -50,6 +50,6 @@ def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, spacing: f
     dimension = lifting.quads[0].term.integral.ufl_domain().topological_dimension
     viscosity = np.exp(logarithm / volume)
     cell = (dimension * volume / unknowns) ** (1 / dimension)
-    factor = abs(value_if_uniform(lifting.constraint_factors[1]) or 1) if spacing else None
+    factor = abs(value_if_uniform(lifting.constraint_factors[1][-1]) or 1) if spacing else None
     constraints = viscosity / spacing / factor if factor else 1
     return Weights(viscosity * cell ** (dimension - 2), constraints)

@@ -1,0 +1,99 @@
+"""Solve a job on finer and finer meshes, until its results have settled."""
+
+import gc
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..petsc.runtime import with_options
+from .files.store import Record
+from .inputs.memory import has_room, peak_memory
+from .model.job import Job
+from .reports.marking import marked
+from .reports.settling import Settling, settling
+from .run import Run, on_one_mesh
+
+_NEARLY = 2
+"""A check refines too, so it is due when the errors are within this many times what is asked."""
+_RESOLVED = 0.1
+"""A first mesh whose energy is right to this share of what is asked needs only the check."""
+_KEPT = ("unknowns", "iterations", "seconds", "results")
+
+
+def run_job(job: Job, comm: MPI.Comm, show: Callable[[Record], object] = lambda _: None) -> Run:
+    """Solve. Only a solution whose mass and forces balance has results. Each level is shown."""
+    with with_options("", job.solver_options, override=True):
+        run = on_one_mesh(job := job.on_ranks(comm), comm, None)
+        if job.choices.tolerance and run.record["status"] == "converged":
+            run = _settled(job, comm, run, show)
+    return run
+
+
+def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object]) -> Run:
+    """Refine where the error is, and end with a level that checks the rest of the mesh."""
+    share, levels, records, peaks = job.choices.tolerance, [run.level], [run.record], list[int]()
+    is_checked, why = False, ""
+    while True:
+        show(run.record)
+        found = settling(levels, share)
+        if is_checked and found.unsettled == found.hopeless:
+            why = "their changes do not fall, as at a singular corner"
+            break
+        peaks.append(peak_memory(comm))
+        near = settling(levels, _NEARLY * share)
+        is_check = is_checked or _is_check_due(job, run, near, len(levels))
+        finer = _finer(job, run, found, is_check)
+        if is_check and job.is_adaptive and finer.size.unknowns > job.choices.budget:
+            finer, is_check = _finer(job, run, found, False), False
+        if why := _obstacle(job, finer, peaks, comm):
+            break
+        if (attempt := on_one_mesh(finer, comm, run)).record["status"] != "converged":
+            why = f"the solve on a finer mesh ended with {attempt.record['reason']}"
+            break
+        job, run, is_checked = finer, attempt, is_checked or is_check
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
+        levels.append(run.level)
+        records.append(run.record)
+    unsettled = found.unsettled if is_checked else settling(levels[-1:], share).unsettled
+    record: Record = run.record | {"errors": found.errors, "unsettled": unsettled}
+    record["levels"] = [{name: level[name] for name in _KEPT} for level in records]
+    if unsettled:
+        names = "the results" if len(unsettled) == len(found.errors) else ", ".join(unsettled)
+        record["warnings"].append(f"{names} did not settle to {100 * share:g} %: {why}.")
+    return run._replace(record=record)
+
+
+def _is_check_due(job: Job, run: Run, near: Settling, levels: int) -> bool:
+    """It is if the results seem to have settled, or if it might not fit after another level."""
+    if (
+        not job.is_adaptive
+        or job.size.unknowns * 2 ** (job.size.dimension + 1) > job.choices.budget
+    ):
+        return True
+    assert run.jumps is not None
+    if levels == 1:
+        return run.jumps.share < _RESOLVED * job.choices.tolerance
+    return set(near.unsettled) <= {*near.hopeless, "unyielded_share"}
+
+
+def _finer(job: Job, run: Run, found: Settling, is_check: bool) -> Job:
+    if not job.is_adaptive:
+        return job.refined(None, False)
+    assert run.jumps is not None
+    unsettled = [name for name in found.unsettled if name not in found.hopeless]
+    return job.refined(marked(job, run.model, run.jumps, run.plugs, unsettled, is_check), is_check)
+
+
+def _obstacle(job: Job, finer: Job, peaks: list[int], comm: MPI.Comm) -> str:
+    if (unknowns := finer.size.unknowns) > (budget := job.choices.budget):
+        return (
+            f"a finer mesh would have about {unknowns:,} unknowns, and -max_unknowns is {budget:,}"
+        )
+    growth = finer.size.cells / job.size.cells
+    return (
+        ""
+        if has_room(finer.size, growth, peaks, comm)
+        else "a finer mesh would not fit into the memory"
+    )
