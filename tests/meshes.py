@@ -15,6 +15,7 @@ from petsc_auxflow.driver.parallel import on_first_rank
 from petsc_auxflow.driver.settle import run_job
 
 BATCH = ROOT / "examples/batch"
+ONCE = "-refine_until", "0"
 NEWTONIAN = "-equation stokes -law newtonian -law_viscosity 1"
 _FOLDER = tempfile.TemporaryDirectory()
 _MESHER = """
@@ -64,9 +65,11 @@ def meshed(geometry, parts=0):
 
 
 def job_of(geometry, words):
+    """One solve on the given mesh, unless the words give a -refine_until of their own."""
+
     def read():
         path = geometry if isinstance(geometry, Path) else meshed(geometry)[0]
-        return Job.of(read_arguments(["-mesh", str(path), *shlex.split(words)]))
+        return Job.of(read_arguments(["-mesh", str(path), *ONCE, *shlex.split(words)]))
 
     return on_first_rank(read)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from meshes import BATCH, field
+from meshes import BATCH, ONCE, field
 from processes import auxflow, message_of, patched_auxflow, python
 
 from petsc_auxflow.driver.files.store import read_record
@@ -61,7 +61,7 @@ def test_own_mesh_on_two_ranks_has_the_exact_solution(tmp_path):
 
 
 def test_stokes_example(tmp_path):
-    auxflow("-options_file", "mud.opts", "-output", tmp_path, cwd=BATCH, ranks=2)
+    auxflow("-options_file", "mud.opts", "-output", tmp_path, *ONCE, cwd=BATCH, ranks=2)
     points, p = field(tmp_path, "p")
     assert p[points[:, 0] == 0].min() > p[points[:, 0] == 3].max()
 

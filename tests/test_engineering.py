@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from meshes import BATCH, box, field, results_of
+from meshes import BATCH, ONCE, box, field, results_of
 from processes import auxflow, message_of
 
 from petsc_auxflow.driver.files.store import read_record
@@ -23,7 +23,7 @@ def pipe_flow(drop, yield_stress=10, K=0.5, n=0.6, R=0.025, L=0.2):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_flow_curve_of_a_mud(ranks, tmp_path):
-    words = "-sweep", "pipe.toml", "-ranks_per_run", ranks, "-output", tmp_path
+    words = "-sweep", "pipe.toml", "-ranks_per_run", ranks, "-output", tmp_path, *ONCE
     auxflow(*words, cwd=BATCH, ranks=ranks)
     with open(tmp_path / "results.csv") as file:
         rows = list(csv.DictReader(file))
@@ -38,7 +38,7 @@ def test_flow_curve_of_a_mud(ranks, tmp_path):
 
 
 def example(name, ranks, folder):
-    auxflow("-options_file", f"{name}.opts", "-output", folder, cwd=BATCH, ranks=ranks)
+    auxflow("-options_file", f"{name}.opts", "-output", folder, *ONCE, cwd=BATCH, ranks=ranks)
     return read_record(folder / "record.json")["results"]
 
 

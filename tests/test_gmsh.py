@@ -9,7 +9,8 @@ from meshes import box, job_of, meshed, results_of
 from processes import message_of, on_ranks
 
 from petsc_auxflow.driver.meshes import read_mesh
-from petsc_auxflow.driver.meshes.build import load_mesh
+from petsc_auxflow.driver.meshes.bisect import halved
+from petsc_auxflow.driver.meshes.build import Meshing
 
 L = "-law power -law_p 3 -load 1"
 # An arch, with a reversed curve, curves and cells in two groups, an inner curve and a lone point.
@@ -61,10 +62,13 @@ WAYS = {
 }
 
 
-def check_sizes(way, refine=0, scale=1.0):
+def check_sizes(way, refine=0, scale=1.0, adapt=0):
     path, sizes = COMM_WORLD.bcast(None if COMM_WORLD.rank else meshed(*WAYS[way]))
     summary = read_mesh(path).summary
-    mesh, found = load_mesh(path, summary, scale, refine, COMM_WORLD).mesh, {}
+    meshing, found = Meshing.of(path, summary, scale, refine, COMM_WORLD), {}
+    for _ in range(adapt):
+        meshing = meshing.refined(np.full((1, summary.dimension), 0.01 * scale))
+    mesh = meshing.load().mesh
     for tag in summary.regions.names:
         zones = tuple(mark for mark, groups in summary.zones.items() if tag in groups)
         found[summary.dimension, tag] = assemble(1 * dx(zones, domain=mesh, degree=8))
@@ -76,7 +80,8 @@ def check_sizes(way, refine=0, scale=1.0):
     assert found == pytest.approx(expected, rel=1e-7)
     assert summary.periodic == ("periodic" in way)
     cells = COMM_WORLD.allreduce(mesh.cell_set.size)
-    assert cells == summary.cells * 2 ** (summary.dimension * refine)
+    assert cells == meshing.cells
+    assert adapt or cells == summary.cells * 2 ** (summary.dimension * refine)
     return mesh, found
 
 
@@ -92,6 +97,27 @@ def test_sizes_and_tags_are_gmshs(way):
 def test_refined_and_scaled_in_parallel():
     for way in ("4.1", "periodic", "quadrilaterals", "tetrahedra"):
         check_sizes(way, refine=1, scale=1e-3)
+
+
+@on_ranks(2)
+def test_local_refinement_keeps_tags_periods_and_shapes():
+    for way in ("4.1", "periodic", "tetrahedra", "prisms"):
+        (coarse, _), (fine, _) = check_sizes(way), check_sizes(way, adapt=6)
+        areas = [assemble(1 * ds(domain=mesh, degree=8)) for mesh in (coarse, fine)]
+        assert areas[0] == pytest.approx(areas[1])  # a hanging node would add to the boundary
+
+
+@pytest.mark.parametrize("way", ["4.1", "tetrahedra"])
+def test_halved_cells_do_not_grow_thin(way):
+    grid, qualities = read_mesh(meshed(*WAYS[way])[0]).grid, []
+    for _ in range(9):
+        corners = grid.corners()
+        sizes = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max((1, 2))
+        volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        qualities.append(min(volumes / sizes**grid.shape.dimension))
+        distances = np.linalg.norm(corners.mean(1) - 0.3, axis=1)
+        grid = halved(grid, distances == distances.min())
+    assert sizes.min() < sizes.max() / 100 and min(qualities) > qualities[0] / 5
 
 
 def test_groups_of_another_program_that_uses_one_entity(tmp_path):

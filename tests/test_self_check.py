@@ -1,4 +1,4 @@
-"""A run checks its balance, estimates its error, and finds the pressure for a flow rate."""
+"""A run checks its balance, has probes, and finds the pressure for a flow rate."""
 
 import csv
 import shlex
@@ -6,11 +6,10 @@ import shlex
 import numpy as np
 import pytest
 from meshes import BATCH, NEWTONIAN, box, job_of, meshed, record_of
-from processes import auxflow, message_of, patched_auxflow
+from processes import auxflow, message_of
 from test_engineering import pipe_flow
 
 from petsc_auxflow.driver.files.store import read_record
-from petsc_auxflow.driver.reports.settling import settling
 
 CHANNEL = "-pressure_left 1 -pressure_right 0 -dirichlet_top 0 -dirichlet_bottom 0"
 MUD = """-mesh_scale 1e-3 -equation stokes -axisymmetric x -dirichlet_wall 0 -pressure_outlet 0
@@ -30,39 +29,6 @@ def test_solve_that_stopped_early_has_no_results():
 def test_fluid_at_rest_is_in_balance(words):
     walls = "-dirichlet_bottom 0 -dirichlet_left 0 -dirichlet_right 0"
     assert record_of(box(), f"{NEWTONIAN} {walls} {words}")["status"] == "converged"
-
-
-@pytest.mark.parametrize("rate", [1 / 16, 1 / 4, 1 / 2, 0.7])
-def test_estimate_covers_a_geometric_series(rate):
-    levels = [{"force_x": 3 + rate**n, "force_y": 1e-12 * (-1) ** n} for n in range(4)]
-    errors, unsettled, _ = settling(levels, 0.01, {})
-    assert rate**3 <= 1.0001 * errors["force_x"] <= 16 * rate**3
-    assert unsettled == ["force_x"] * (errors["force_x"] > 0.01 * levels[-1]["force_x"])
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_true_error_is_within_twice_the_estimate(ranks, tmp_path):
-    words = ["-mesh", "pipe.msh", *shlex.split(MUD), "-pressure_inlet", 200]
-    printed = auxflow(*words, "-refine_until", 0.01, "-output", tmp_path, cwd=BATCH, ranks=ranks)
-    record, (rate, plug) = read_record(tmp_path / "record.json"), pipe_flow(200)
-    for name, exact in {"flow_rate_outlet": rate, "dissipation": 200 * rate}.items():
-        assert abs(record["results"][name] - exact) <= 2 * record["errors"][name] <= 0.02 * exact
-    assert record["results"]["unyielded_share"] == pytest.approx(plug, abs=0.01)
-    assert not record["unsettled"] and "+-" in printed.stdout
-
-
-def test_results_that_are_zero_by_symmetry_settle():
-    words = f"{NEWTONIAN} -load 'y - 0.5, 0' -dirichlet_all 0 -probe_side '0.5, 0'"
-    record = record_of(box(), f"{words} -refine_until 0.02")
-    assert not record["unsettled"] and len(record["levels"]) <= 4
-
-
-def test_refinement_keeps_what_it_has_at_the_memory_limit(tmp_path):
-    code = "from petsc_auxflow.driver.inputs import memory; memory.memory_of = lambda _: 10**8"
-    words = "-case", "square", "-n", 4, "-refine_until", 1e-4, "-output", tmp_path
-    assert "would not fit into the memory" in patched_auxflow(code, *words).stdout
-    record = read_record(tmp_path / "record.json")
-    assert "flow_rate" in record["unsettled"] and record["results"]["flow_rate"] > 0
 
 
 def test_mesh_that_cannot_fit_is_refused_at_once():

@@ -29,7 +29,7 @@ def sweep_of(text, folder):
 
 
 def duct(geometry=None):
-    return f"mesh = '{meshed(geometry or box())[0]}'\nlaw = 'power'\nlaw_p = 3\n"
+    return f"mesh = '{meshed(geometry or box())[0]}'\nlaw = 'power'\nlaw_p = 3\nrefine_until = 0\n"
 
 
 def test_huge_sweep_is_refused_at_once(tmp_path):

@@ -6,7 +6,8 @@ from meshes import NEWTONIAN, box, job_of, meshed, results_of
 from processes import message_of, on_ranks
 
 from petsc_auxflow.driver.meshes import read_mesh
-from petsc_auxflow.driver.meshes.smooth import smoothed
+from petsc_auxflow.driver.meshes.bisect import halved
+from petsc_auxflow.driver.meshes.smooth import SmoothGrid
 
 OCC = 'SetFactory("OpenCASCADE");'
 PIPE = f"""{OCC} Cylinder(1) = {{0, 0, 0, 0, 0, 1, 1}}; Physical Volume(1) = {{1}};
@@ -67,7 +68,9 @@ def test_drag_on_a_slipping_sphere_in_space():
 @pytest.mark.parametrize("geometry", [RINGS, QUARTER_SHELL], ids=["circles", "spheres"])
 def test_new_nodes_lie_on_the_true_wall(geometry):
     summary, grid = read_mesh(meshed(geometry)[0])
-    pieces, points, _ = smoothed(grid, False, 1).samples()
+    grid = SmoothGrid(SmoothGrid(grid, False).grid.refined(), True).grid
+    grid = halved(grid, np.arange(len(grid.vertices)) % 50 == 0)
+    pieces, points, _ = SmoothGrid(grid, True).samples()
     radii = np.linalg.norm(points[np.isin(pieces, [*summary.curved])], axis=1)
     assert abs(radii - radii.round()).max() < 1e-4  # the flat facets are 0.03 off
 

@@ -52,11 +52,15 @@ def _inputs(job: Job) -> list[str]:
 
 
 def _show_level(record: Record) -> None:
-    """Print the first result, and those that every run has."""
-    results = record["results"]
-    names = dict.fromkeys([next(iter(results)), "max_speed", "dissipation"])
-    values = ", ".join(f"{name} {shown(results[name])}" for name in names)
-    PETSc.Sys.Print(f"With {record['unknowns']:,} unknowns, in {record['seconds']:.1f} s: {values}")
+    """Print the first result, the dissipation, and some of the results that have not settled."""
+    results, unsettled = record["results"], record["unsettled"]
+    names = dict.fromkeys([next(iter(results)), "dissipation"])
+    line = ", ".join(f"{name} {shown(results[name])}" for name in names)
+    if unsettled:
+        line += (
+            f"; {unsettled[0]}{f' and {len(unsettled) - 1} more' * bool(unsettled[1:])} may change"
+        )
+    PETSc.Sys.Print(f"With {record['unknowns']:,} unknowns, in {record['seconds']:.1f} s: {line}.")
     sys.stdout.flush()
 
 

@@ -120,7 +120,7 @@ def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
     except Missed as missed:
         _fail(runs[-1].record, "TARGET_NOT_MET", f"The target was not met: {missed}.")
     totals = {n: sum(run.record[n] for run in runs) for n in ("iterations", "seconds")}
-    record = runs[-1].record | totals | {"solves": len(runs)}
+    record: Record = runs[-1].record | totals | {"solves": len(runs)}
     return runs[-1]._replace(
         record=record, level=runs[-1].level._replace(results=record["results"])
     )

@@ -35,8 +35,8 @@ def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object
     share, levels, records, peaks = job.choices.tolerance, [run.level], [run.record], list[int]()
     is_checked, why = False, ""
     while True:
-        show(run.record)
         found = settling(levels, share)
+        show(run.record | {"unsettled": found.unsettled if len(levels) > 1 else []})
         if is_checked and found.unsettled == found.hopeless:
             why = "their changes do not fall, as at a singular corner"
             break

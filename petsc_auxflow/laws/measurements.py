@@ -1,29 +1,31 @@
-"""Read a flow curve or a B-H curve from a text table, and guess at nothing that is ambiguous."""
+"""Read a flow curve or a B-H curve from a text table: all of it, or none.
 
-import csv
+Each line is data, a heading, units or a remark. A line that might change what the data mean, and is
+none of the first three, is the reason for a refusal.
+"""
+
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import AuxFlowError
 from ..text.files import read_text
-from .columns import Heading, factor_of, heading_of
+from ..text.numbers import NUMBER, decimal_mark, is_number, tidy, to_float
+from .columns import SI, factor_of, heading_of, is_unit, units_in
+from .layout import DELIMITERS, Layout, cells_of, layout_of
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_PAIRS = (("shear rate", "stress"), ("shear rate", "viscosity"), ("B", "H"))
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
-    for mark, other in (".,", ",.")
-}
-"""A number in which a mark may set thousands apart."""
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b)")
+_COMMENT = re.compile(r"\s*[#%](?![A-Z/0]+[!?]|N/?[AV]\b)")
 """A spreadsheet's error, such as #DIV/0!, is no comment."""
+_SUMMARY = re.compile(r"(?i)(mean|average|avg|median|total|sum|min|max|std|mittel|moyenne)\w*\W*")
+_SYSTEM = re.compile(r"(?i)\b(units|einheiten|unit.s|cgs)\b")
 _CONSISTENT = 0.05
 """The share by which a stress may differ from viscosity times rate, with all three rounded."""
 
+Entry = tuple[str, str]
+"""A number, and any unit that stands beside it."""
 
-class Curve(NamedTuple):
+
+class Measurements(NamedTuple):
     """The points of a file, in SI units."""
 
     rates: list[float]
@@ -31,188 +33,238 @@ class Curve(NamedTuple):
     rows: list[str]
     """What to call each in a message."""
     is_magnetic: bool
+    taken: str
+    """A sentence that names the columns and their units."""
 
 
-class _Table(NamedTuple):
-    titles: list[str]
-    columns: dict[int, Heading]
-    rows: list[tuple[int, list[str]]]
-    """Those below the headings, with the numbers of their lines."""
-    delimiter: str
-
-
-def read_curve(path: Path) -> Curve:
+def read_measurements(path: Path) -> Measurements:
     """Read a table that has headings, under any title."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise AuxFlowError(f"{path} is a workbook. Save its sheet as CSV.")
-    lines = read_text(path, otherwise="cp1252").split("\n")
-    tables = (_table_at(lines, n, d) for n in range(len(lines)) for d in _DELIMITERS)
-    if (table := next(filter(None, tables), None)) is None:
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    lines = [(row, line) for row, line in numbered if re.search(r"[^\W_]", line)]
+    if (layout := layout_of(lines)) is None:
         raise AuxFlowError(
             f'{path} has no row of headings such as "Shear rate (1/s)" and "Shear stress (Pa)" or '
-            '"Viscosity (Pa s)", or "B (T)" and "H (A/m)".'
+            '"Viscosity (Pa s)", or "B (T)" and "H (A/m)", with a column of numbers under each.'
         )
     try:
-        return _curve_of(table)
+        reader = _Reader(layout)
+        for row, line in lines:
+            reader.take(row, line)
+        return reader.measurements(path)
     except ValueError as error:
         raise AuxFlowError(f"{path}, {error}") from None
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":  # a unit in brackets stays with its name, and so does a second word
-        line = re.sub(r"(?i)\b(shear|apparent) (?=[rsv])", r"\1_", line.strip().lstrip("#%"))
-        return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]', line)
-    try:
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error:
-        return []
+class _Reader:
+    """Sorts the lines of one table."""
 
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._places = layout, layout.places()
+        self._units: dict[str, str] = {}
+        self._data: list[tuple[int, dict[str, Entry]]] = []
+        self._remarks: list[tuple[int, str, bool]] = []
+        """The text that was not used, and whether it is a line of its own."""
 
-def _table_at(lines: list[str], number: int, delimiter: str) -> _Table | None:
-    """Return the table whose headings are on a line, if they are."""
-    if not re.search(r"[^\W\d_eE]", lines[number]):
-        return None
-    titles = [cell.strip('"') for cell in _cells(lines[number], delimiter)]
-    columns = {i: heading for i, title in enumerate(titles) if (heading := heading_of(title))}
-    if not any({*pair} <= {heading.quantity for heading in columns.values()} for pair in _PAIRS):
-        return None
-    below = ((n, _cells(line, delimiter)) for n, line in enumerate(lines[number + 1 :], number + 2))
-    rows = [(n, cells) for n, cells in below if any(cells) and not _COMMENT.match(lines[n - 1])]
-    has_numbers = any(
-        sum(bool(_NUMBER.fullmatch(_tidy(c))) for c in cells) > 1 for _, cells in rows[:5]
-    )
-    is_title = delimiter == " " and len(columns) < len(titles) / 2
-    is_table = (has_numbers or not rows[1:]) and not is_title
-    return _Table(titles, columns, rows, delimiter) if is_table else None
+    def take(self, row: int, line: str) -> None:
+        cells = cells_of(line, self._layout.delimiter)
+        own = {quantity: _cell(cells, i) for quantity, i in self._places.items()}
+        entries = {q: self._entry(q, cells) for q in own}
+        is_comment, is_below = bool(_COMMENT.match(line)), row > self._layout.row
+        is_label = cells[0].endswith(":") if cells else False
+        found = [entry is not None for entry in entries.values()]
+        if is_below and not is_comment and (all(found) if is_label else any(found)):
+            self._take_data(row, cells, entries)
+        elif not (self._take_headings(row, own) or self._take_units(row, own, is_comment)):
+            self._require_no_numbers(row, line, own, is_below and not is_label)
+            self._remarks.append((row, line, True))
+            return
+        used = {
+            i + step for q, i in self._places.items() for step in (0, self._has_column(q, cells))
+        }
+        others = (cell for i, cell in enumerate(cells) if i not in used and not is_number(cell))
+        self._remarks += [(row, cell, False) for cell in others if cell]
 
+    def measurements(self, path: Path) -> Measurements:
+        units = {q: self._units_of(q) for q in self._places}
+        self._require_no_other_units(units)
+        texts = [(row, text) for row, entries in self._data for text, _ in entries.values()]
+        mark, names = decimal_mark(texts, self._layout.delimiter), []
+        rates, stresses, is_magnetic = [], [], "B" in self._places
+        for row, entries in self._data:
+            values = {
+                q: to_float(text, mark, row) * factor_of(q, unit or self._units.get(q, ""))
+                for q, (text, unit) in entries.items()
+            }
+            names.append(f"row {row}")
+            rates.append(values["B" if is_magnetic else "shear rate"])
+            stresses.append(values["H"] if is_magnetic else self._stress(row, values))
+        columns = (
+            f'the {q} from "{self._title(q)}", '
+            + " and ".join(f"in {unit}" if unit else f"taken to be in {SI[q]}" for unit in own)
+            for q, own in units.items()
+        )
+        taken = f"{path} has {len(names):,} points, with {'; '.join(columns)}."
+        return Measurements(rates, stresses, names, is_magnetic, taken)
 
-def _curve_of(table: _Table) -> Curve:
-    places = _places(table)
-    rows, factors = _units(table, places)
-    texts = _data(table, rows, places)
-    every = [(n, text) for n, cells in texts for text in cells.values()]
-    mark = _decimal_mark(every, table.delimiter)
-    values = [
-        {q: factors[q] * _number(text, mark, n) for q, text in cells.items()} for n, cells in texts
-    ]
-    names = [f"row {n}" for n, _ in texts]
-    if "B" in places:
-        return Curve([v["B"] for v in values], [v["H"] for v in values], names, True)
-    for name, v in zip(names, values, strict=True):
-        product = v.get("viscosity", 0) * v["shear rate"]
-        if product and abs(v.setdefault("stress", product) - product) > _CONSISTENT * abs(product):
-            a, b = (table.titles[places[quantity]] for quantity in ("stress", "viscosity"))
+    def _title(self, quantity: str) -> str:
+        return self._layout.titles[self._places[quantity]]
+
+    def _entry(self, quantity: str, cells: list[str]) -> Entry | None:
+        """A unit may follow its number, in the same cell or in the next."""
+        text = tidy(_cell(cells, i := self._places[quantity]))
+        if not (number := NUMBER.match(text)) or is_unit(quantity, text):
+            return None
+        if unit := text[number.end() :].strip():
+            return (number[0], unit) if is_unit(quantity, unit) else None
+        return number[0], _cell(cells, i + 1) * self._has_column(quantity, cells)
+
+    def _has_column(self, quantity: str, cells: list[str]) -> bool:
+        """Tell whether the next cell is for the unit."""
+        if (i := self._places[quantity] + 1) in self._layout.columns:
+            return False
+        is_named = _cell(self._layout.titles, i).lower() in ("unit", "units", "einheit")
+        return is_named or is_unit(quantity, _cell(cells, i))
+
+    def _take_data(self, row: int, cells: list[str], entries: dict[str, Entry | None]) -> None:
+        titles, delimiter = self._layout.titles, self._layout.delimiter
+        if any(cells[len(titles) :]):
             raise ValueError(
-                f'{name}: the columns "{a}" and "{b}" disagree, as they give a stress of '
-                f"{v['stress']:g} and of {product:g} Pa. Check their units, or remove one."
-            )
-    stresses = [v.get("stress", 0) for v in values]
-    return Curve([v["shear rate"] for v in values], stresses, names, False)
-
-
-def _places(table: _Table) -> dict[str, int]:
-    """Return the column of each quantity that is used."""
-    quantities = {heading.quantity for heading in table.columns.values()}
-    wanted = {quantity for pair in _PAIRS if {*pair} <= quantities for quantity in pair}
-    if {"B", "shear rate"} <= wanted:
-        raise ValueError("its columns hold both a flow curve and a B-H curve. Keep one.")
-    places: dict[str, int] = {}
-    for i, (quantity, _) in table.columns.items():
-        if quantity in wanted and places.setdefault(quantity, i) != i:
-            first = places[quantity]
-            raise ValueError(
-                f'columns {first + 1} ("{table.titles[first]}") and {i + 1} ("{table.titles[i]}") '
-                f"both give the {quantity}. Keep one."
-            )
-    return places
-
-
-def _units(
-    table: _Table, places: dict[str, int]
-) -> tuple[list[tuple[int, list[str]]], dict[str, float]]:
-    """Return the rows of data, and each quantity's factor. Units may have a row of their own."""
-    rows, headings = table.rows, {quantity: table.columns[i] for quantity, i in places.items()}
-    first = {quantity: _cell(rows[0][1], i) for quantity, i in places.items()} if rows else {}
-    if any(first.values()) and not any(_NUMBER.fullmatch(_tidy(text)) for text in first.values()):
-        rows = rows[1:]
-        headings = {q: h._replace(unit=h.unit or first[q]) for q, h in headings.items()}
-    factors = {}
-    for quantity, heading in headings.items():
-        try:
-            factors[quantity] = factor_of(heading)
-        except ValueError as error:
-            raise ValueError(f'column "{table.titles[places[quantity]]}": {error}') from None
-    return rows, factors
-
-
-def _data(
-    table: _Table, rows: list[tuple[int, list[str]]], places: dict[str, int]
-) -> list[tuple[int, dict[str, str]]]:
-    """Return the texts of the points. A row that has no number for any quantity is a remark."""
-    data = []
-    for n, cells in rows:
-        texts = {quantity: _tidy(_cell(cells, i)) for quantity, i in places.items()}
-        if not any(map(_NUMBER.fullmatch, texts.values())):
-            if any(
-                h != table.columns.get(i)
-                for i in places.values()
-                if (h := heading_of(_cell(cells, i)))
-            ):
-                raise ValueError(f"row {n}: a second table begins, with other headings. Keep one.")
-            continue
-        if any(cells[len(table.titles) :]):
-            raise ValueError(
-                f"row {n} has more cells than the headings. With decimal commas, separate the "
+                f"row {row} has more cells than the headings. With decimal commas, separate the "
                 "columns by ; or by tabs."
             )
-        if "stress" in texts and not _NUMBER.fullmatch(texts.get("viscosity", "")):
-            texts.pop("viscosity", None)  # which is infinite at rest
+        if len(cells) < len(titles) and (delimiter == " " or titles[0] in ("#", "%")):
+            raise ValueError(
+                f"row {row} has fewer cells than the headings, so they may be shifted."
+            )
+        if label := next(filter(_SUMMARY.fullmatch, cells[: min(self._places.values())]), None):
+            raise ValueError(f'row {row}: "{label}" is no measurement. Remove that row.')
+        for quantity, entry in entries.items():
+            is_spare = quantity == "viscosity" and "stress" in entries  # it is infinite at rest
+            if entry is None and not is_spare:
+                raise self._no_number(row, quantity, _cell(cells, self._places[quantity]))
+            if entry and entry[1]:
+                self._check_unit(row, quantity, entry[1])
+        self._data.append((row, {q: entry for q, entry in entries.items() if entry}))
+
+    def _take_headings(self, row: int, own: dict[str, str]) -> bool:
+        headings = {quantity: heading_of(text) for quantity, text in own.items()}
+        if sum(heading is not None for heading in headings.values()) < 2:
+            return False
+        for quantity, heading in headings.items():
+            if heading is None or heading.quantity != quantity:
+                raise ValueError(f"row {row}: a second table has other headings. Keep one.")
+            self._declare(row, quantity, heading.unit)
+        return True
+
+    def _take_units(self, row: int, own: dict[str, str], is_comment: bool) -> bool:
+        """Text that fills the place of a missing unit is one, whether we know it or not."""
+        texts = {quantity: text.lstrip("#% ") for quantity, text in own.items()}
+        is_due = self._layout.row < row and not (self._data or is_comment)
+        is_in_place = is_due and all(texts.values()) and len(self._units) < len(own)
+        if not (is_in_place or any(is_unit(q, text) for q, text in texts.items())):
+            return False
+        if any(is_number(text) for text in texts.values()):
+            return False
         for quantity, text in texts.items():
-            if not _NUMBER.fullmatch(text):
-                title = table.titles[places[quantity]]
-                raise ValueError(f'row {n}, column "{title}": "{text[:40]}" is not a number.')
-        data.append((n, texts))
-    return data
+            self._declare(row, quantity, text)
+        return True
 
+    def _declare(self, row: int, quantity: str, unit: str) -> None:
+        if unit := unit.strip("-[]() ") and unit.removeprefix("[").removesuffix("]"):
+            self._check_unit(row, quantity, unit)
+            if self._data and quantity not in self._units and factor_of(quantity, unit) != 1:
+                raise ValueError(f"row {row} gives the unit {unit}, but the rows above have none.")
+            self._units.setdefault(quantity, unit)
 
-def _decimal_mark(texts: list[tuple[int, str]], delimiter: str) -> str:
-    """Return the mark that some number shows to be the decimal one."""
-    shown = {
-        mark: (n, text)
-        for n, text in reversed(texts)
-        for mark, other in (".,", ",.")
-        if (mark in text and not _GROUPED[mark].fullmatch(text)) or text.count(other) > 1
-    }
-    if len(shown) > 1:
-        (a, first), (b, second) = sorted(shown.values())
-        raise ValueError(f'row {a} has "{first}" and row {b} has "{second}". Use one decimal mark.')
-    doubtful = "." * (delimiter == ";") + ","
-    if not shown and (found := [(n, t) for n, t in texts if any(mark in t for mark in doubtful)]):
-        raise ValueError(
-            f'row {found[0][0]}: "{found[0][1]}" may have a decimal mark or one for thousands. '
-            "Write some number with another count of digits after the mark."
+    def _check_unit(self, row: int, quantity: str, unit: str) -> None:
+        try:
+            factor, first = factor_of(quantity, unit), self._units.get(quantity, unit)
+        except ValueError as error:
+            raise ValueError(f'row {row}, column "{self._title(quantity)}": {error}') from None
+        if factor != factor_of(quantity, first):
+            raise ValueError(
+                f"row {row} has the {quantity} in {unit}, but an earlier one in {first}."
+            )
+
+    def _no_number(self, row: int, quantity: str, text: str) -> ValueError:
+        return ValueError(
+            f'row {row}, column "{self._title(quantity)}": "{text[:40]}" is not a number.'
         )
-    return next(iter(shown), ".")
 
+    def _require_no_numbers(
+        self, row: int, line: str, own: dict[str, str], is_inside: bool
+    ) -> None:
+        """Above the headings, a line with words may hold a few numbers, as settings do."""
+        has_words = bool(re.search(r"[^\W\d_eE]", line))
+        is_column = all(is_number(text.lstrip("#% ")) for text in own.values())
+        for delimiter in DELIMITERS if is_inside or not has_words else ():
+            cells = list(filter(None, cells_of(line.lstrip("#% "), delimiter)))
+            is_column |= sum(map(is_number, cells)) >= max(2, len(cells) / 2)
+        if is_column:
+            raise ValueError(
+                f'row {row}: "{line.strip()[:60]}" has numbers, but is no row of the table under '
+                f"the headings in row {self._layout.row}. Make it one, or remove it."
+            )
+        if (
+            is_inside
+            and not _COMMENT.match(line)
+            and all(re.search(r"\d", t) for t in own.values())
+        ):
+            raise self._no_number(row, *next(iter(own.items())))
 
-def _number(text: str, mark: str, row: int) -> float:
-    other = "," if mark == "." else "."
-    try:
-        if other in text and not _GROUPED[other].fullmatch(text):
-            raise ValueError
-        return float(text.replace(other, "").replace(",", "."))
-    except ValueError:
-        raise ValueError(f'row {row}: "{text[:40]}" is not a number.') from None
+    def _units_of(self, quantity: str) -> list[str]:
+        """Return the units that a column's numbers have, with "" for none."""
+        default = self._units.get(quantity, "")
+        units = (
+            entries[quantity][1] or default for _, entries in self._data if quantity in entries
+        )
+        return list(dict.fromkeys(units)) or [default]
+
+    def _require_no_other_units(self, units: dict[str, list[str]]) -> None:
+        """A column with no unit is in SI units only if nothing in the file suggests others.
+
+        One that has a unit is in doubt if a remark names another, and not as that of a setting.
+        """
+        bare = {quantity for quantity, own in units.items() if "" in own}
+        given = [
+            (row, unit, False) for q in bare for row in [self._layout.row] for unit in units[q]
+        ]
+        for row, text, is_line in [*self._remarks, *given]:
+            named = units_in(text) if bare or is_line else ()
+            for quantity, unit, factor, is_setting in named:
+                own = [""] if quantity in bare else units.get(quantity, [])
+                is_doubt = quantity in bare or (is_line and not is_setting)
+                if own and is_doubt and factor not in {factor_of(quantity, u) for u in own}:
+                    state = "has no unit" if quantity in bare else f"is in {own[0]}"
+                    raise ValueError(
+                        f'row {row} names the unit {unit}, but "{self._title(quantity)}" {state}. '
+                        "Give the unit in the heading, and remove any remark that differs."
+                    )
+            if (
+                bare
+                and is_line
+                and not named
+                and _SYSTEM.search(text)
+                and not re.search(r"\bSI\b", text)
+            ):
+                raise ValueError(
+                    f'row {row} speaks of units, but "{self._title(min(bare))}" has none. '
+                    "Give it in the heading."
+                )
+
+    def _stress(self, row: int, values: dict[str, float]) -> float:
+        product = values.get("viscosity", 0) * values["shear rate"]
+        stress = values.get("stress", product)
+        if product and abs(stress - product) > _CONSISTENT * abs(product):
+            a, b = self._title("stress"), self._title("viscosity")
+            raise ValueError(
+                f'row {row}: the columns "{a}" and "{b}" disagree, as they give a stress of '
+                f"{stress:g} and of {product:g} Pa. Check their units, or remove one."
+            )
+        return stress
 
 
 def _cell(cells: list[str], index: int) -> str:
     return cells[index] if index < len(cells) else ""
-
-
-def _tidy(text: str) -> str:
-    """Take out what spreadsheets put around a number, and the spaces between its thousands."""
-    text = text.strip("\"'= ").replace("−", "-")
-    return re.sub(r"(?<=\d)[ '’\u202f\u2009](?=\d{3}(?!\d))", "", text)

@@ -2,29 +2,36 @@
 
 import hashlib
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import AuxFlowError
-from ..numerics import TINY, Array
+from ..numerics import TINY, Array, Index
 from ..numerics.dual import Value, value_of
 from .base import Law
+from .curve import Curve, curve_of, sorted_points
 from .functions import exp, is_ufl, log, sqrt, where
+from .measurements import read_measurements
 
 _VACUUM = 4e-7 * math.pi
 """Beyond saturation, B grows by this times H."""
-_MOST_KNOTS = 100
-"""Each is a branch in a compiled kernel. So many follow any smooth curve to its own scatter."""
-_INDICES = 0.1, 2.0
-"""The range of Herschel and Bulkley's n in which the first points show a yield stress."""
-_LEAST_YIELD = 0.02
-"""A yield stress below this share of the first stress may be no more than scatter."""
+_FEW_KNOTS, _MOST_KNOTS, _KERNEL_ERROR = 64, 256, 1e-5
+"""Each knot is a branch in a compiled kernel. With more than a few, UFL gets those that it takes
+to meet every point to this share. Only data that are rough by more than that reach the most."""
 _LEAST_INDEX = 0.01
 """An extension rises at least as this power, so that any load has a solution."""
+
+
+class Origin(NamedTuple):
+    """Where a table's points came from, for messages."""
+
+    source: str = "Table"
+    rows: tuple[str, ...] = ()
+    taken: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,38 +39,50 @@ class Table(Law):
     """A flow curve: shear stresses at shear rates, in any order. For a magnet, H at values of B.
 
     With `stokes`, the shear rate is √2 |Du| and the stress tensor is mu Du. Otherwise it is |Du|.
-    The stress, less any yield stress, is a monotone cubic on logarithmic axes.
+    The stress, less any yield stress, is a monotone cubic on logarithmic axes. It passes through
+    points that rise, and is fitted to points that scatter.
     """
 
     rates: tuple[float, ...]
     stresses: tuple[float, ...]
     stokes: bool = field(kw_only=True)
     magnetic: bool = field(default=False, kw_only=True)
+    _origin: Origin = field(default=Origin(), kw_only=True, compare=False)
+    _curve: Curve = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.stokes and self.magnetic:
             raise AuxFlowError("A table of B against H is for a scalar problem, not a Stokes flow.")
         if len(self.rates) != len(self.stresses):
             raise AuxFlowError("Table: give as many stresses as rates.")
-        names = [f"entry {number}" for number in range(len(self.rates))]
-        points = checked_curve(self.rates, self.stresses, names, self.magnetic, "Table")
-        for name, values in zip(("rates", "stresses"), zip(*points, strict=True), strict=True):
-            object.__setattr__(self, name, values)
+        source, rows, _ = self._origin
+        names = list(rows) or [f"entry {number}" for number in range(len(self.rates))]
+        points = sorted_points(self.rates, self.stresses, names, self.magnetic, source)
+        self.__dict__["_curve"] = curve_of(points, self.magnetic, source)
+        self.__dict__["rates"], self.__dict__["stresses"] = zip(*points, strict=True)
 
     @classmethod
     def read(cls, path: str | Path, *, stokes: bool) -> "Table":
         """Read a CSV file, as a rheometer or a spreadsheet saves it. Its values become SI units."""
-        from .measurements import read_curve
-
-        rates, stresses, rows, magnetic = read_curve(Path(path))
-        points = checked_curve(rates, stresses, rows, magnetic, str(path))
-        return cls(*zip(*points, strict=True), stokes=stokes, magnetic=magnetic)
+        rates, stresses, rows, magnetic, taken = read_measurements(Path(path))
+        origin = Origin(str(path), tuple(rows), taken)
+        return cls(tuple(rates), tuple(stresses), stokes=stokes, magnetic=magnetic, _origin=origin)
 
     def __repr__(self) -> str:
         span = f"from {self._least_rate:g} to {self.rates[-1]:g}"
         return f"table of {len(self.rates)} points {span} {'T' if self.magnetic else '1/s'}"
 
-    notes = ()
+    @property
+    def notes(self) -> list[str]:
+        """Say what was taken from the file, how well the law meets it, and how it goes on."""
+        meets = "passes through every point"
+        if misfit := self._curve.misfit:
+            mean, most = (f"{100 * share:.2g} %" for share in misfit)
+            meets = f"is a fit, with a misfit of {mean} in the mean square and {most} at most"
+        elif error := self._kernel[1]:
+            meets += f", to {error:.0e} of its value"
+        law = f"The law is a {self!r}. It {meets}. {' '.join(self.extensions)}"
+        return [*filter(None, [self._origin.taken]), law]
 
     @property
     def digest(self) -> str:
@@ -103,61 +122,75 @@ class Table(Law):
     def _least_rate(self) -> float:
         return self.rates[0] or self.rates[1]
 
-    @cached_property
+    @property
     def _yield_stress(self) -> float:
-        """Take the stress at rest, or that of a Herschel-Bulkley law through the first points."""
-        if not self.rates[0]:
-            return self.stresses[0]
-        if self.magnetic or len(self.rates) < 3 or not np.diff(self.stresses[:3]).all():
-            return 0.0
-        from scipy.optimize import brentq
+        return self._curve.yield_stress
 
-        (a, b, c) = np.divide(self.rates[:3], self.rates[0])
-        (first, second, third) = self.stresses[:3]
-
-        def misfit(n: float) -> float:
-            return float((c**n - b**n) / (b**n - a**n) - (third - second) / (second - first))
-
-        if misfit(_INDICES[0]) * misfit(_INDICES[1]) > 0:
-            return 0.0
-        found = float(first - (second - first) / (b ** brentq(misfit, *_INDICES) - 1))
-        return found if found > _LEAST_YIELD * first else 0.0
+    @cached_property
+    def _logarithms(self) -> tuple[Array, Array]:
+        return np.log(self._curve.rates), np.log(self._curve.stresses - self._yield_stress)
 
     @cached_property
     def _pieces(self) -> Array:
-        """A row for each interval and each extension: where it is centred, and its cubic."""
+        return self._through(np.arange(self._curve.rates.size))
+
+    @cached_property
+    def _kernel(self) -> tuple[Array, float]:
+        """The pieces for UFL, and the greatest share by which they miss a point."""
+        (x, y), stresses = self._logarithms, self._curve.stresses
+        if x.size <= _FEW_KNOTS:
+            return self._pieces, 0.0
+        kept = np.array([0, 1, x.size - 2, x.size - 1])
+        while True:
+            pieces, owners = self._through(kept), np.searchsorted(x[kept], x, "right")
+            start, *cubic = pieces[owners].T
+            misses = abs(np.exp(_cubic(cubic, x - start)) - np.exp(y)) / stresses
+            if (error := misses.max()) <= _KERNEL_ERROR or kept.size >= _MOST_KNOTS:
+                return pieces, float(error)
+            order = np.argsort(-misses)
+            worst = order[np.unique(owners[order], return_index=True)[1]]
+            kept = np.union1d(kept, worst[misses[worst] > max(_KERNEL_ERROR, error / 4)])
+
+    def _through(self, kept: Index) -> Array:
+        """Return a row for each interval and each extension: where it starts, and its cubic."""
         from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
-        excess = np.subtract(self.stresses, self._yield_stress)
-        x, y = np.log(np.array(self.rates)[excess > 0]), np.log(excess[excess > 0])
-        if x.size > _MOST_KNOTS:
-            kept = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], _MOST_KNOTS)))
-            x, y = x[kept], y[kept]
-        slopes = PchipInterpolator(x, y).derivative()(x)
-        slopes[[0, -1]] = (np.diff(y) / np.diff(x))[[0, -1]]
-        low, high = np.maximum(slopes[[0, -1]], _LEAST_INDEX)
+        slopes = PchipInterpolator(*self._logarithms).derivative()(self._logarithms[0][kept])
+        x, y = (values[kept] for values in self._logarithms)
+        chords = np.diff(y) / np.diff(x)
+        slopes = np.minimum(slopes, 3 * np.minimum(np.r_[chords, np.inf], np.r_[np.inf, chords]))
+        slopes[[0, -1]] = chords[[0, -1]]
+        low, high = np.maximum(
+            [self._curve.exponent or end for end in chords[[0, -1]]], _LEAST_INDEX
+        )
         inner = np.column_stack([x[:-1], CubicHermiteSpline(x, y, slopes).c[::-1].T])
         return np.array([[x[0], y[0], low, 0, 0], *inner, [x[-1], y[-1], high, 0, 0]])
 
     def _mu(self, c: Value) -> Value:
         # An added TINY would hide a yield stress from the solver, which looks for it at c = TINY.
-        least = self.rates[0] ** 2 if self.magnetic else TINY
+        least = float(self._curve.rates[0]) ** 2 if self.magnetic else TINY
         squared = where((squared := self._factor**2 * c) < least, least, squared)
         x, pieces = log(squared) / 2, self._pieces
         if is_ufl(x):
+            pieces = self._kernel[0]
             start, *cubic = (
                 _chosen(x, pieces[:, 0].tolist(), column) for column in pieces.T.tolist()
             )
         else:
             start, *cubic = pieces[np.searchsorted(pieces[1:, 0], value_of(value_of(x)), "right")].T
         h, rate = x - start, sqrt(squared)
-        viscosity = exp(cubic[0] + h * (cubic[1] + h * (cubic[2] + h * cubic[3])) - x)
+        viscosity = exp(_cubic(cubic, h) - x)
         if self._yield_stress:
             viscosity = viscosity + self._yield_stress / rate
         if self.magnetic:
-            saturated = (self.stresses[-1] + (rate - self.rates[-1]) / _VACUUM) / rate
-            viscosity = where(rate > self.rates[-1], saturated, viscosity)
+            B, H = float(self._curve.rates[-1]), float(self._curve.stresses[-1])
+            viscosity = where(rate > B, (H + (rate - B) / _VACUUM) / rate, viscosity)
         return self._factor**2 * viscosity
+
+
+def _cubic(coefficients: list[Value], h: Value) -> Value:
+    a, b, c, d = coefficients
+    return a + h * (b + h * (c + h * d))
 
 
 def _chosen(x: Value, starts: list[float], values: list[float]) -> Value:
@@ -169,36 +202,3 @@ def _chosen(x: Value, starts: list[float], values: list[float]) -> Value:
         _chosen(x, starts[part], values[part]) for part in (slice(half), slice(half, None))
     )
     return where(x < starts[half], below, above)
-
-
-def checked_curve(
-    rates: Iterable[float], stresses: Iterable[float], names: list[str], magnetic: bool, source: str
-) -> list[tuple[float, float]]:
-    """Sort the points, drop repeats and the origin, and refuse a curve that no material has."""
-    rate, stress = ("B", "H") if magnetic else ("shear rate", "stress")
-    given = zip(map(float, rates), map(float, stresses), names, strict=True)
-    rows = sorted(given, key=lambda row: row[:2])
-    for x, y, name in rows:
-        is_half_zero = (x and not y) or (magnetic and y and not x)
-        if is_half_zero or not (0 <= x < math.inf and 0 <= y < math.inf):
-            raise AuxFlowError(
-                f"{source}, {name}: the {rate} and the {stress} must be positive, "
-                f"not {x:g} and {y:g}."
-            )
-    rows = [row for row in rows if row[1]]
-    for (x, y, name), (later_x, later_y, later) in zip(rows, rows[1:], strict=False):
-        if x == later_x and y != later_y:
-            raise AuxFlowError(
-                f"{source}, {name} and {later}: one {rate} has two values of the {stress}, "
-                f"{y:g} and {later_y:g}. Keep one branch of the measurement."
-            )
-        if later_y < y:
-            raise AuxFlowError(
-                f"{source}, {later}: the {stress} falls from {y:.6g} ({name}) to {later_y:.6g} "
-                f"as the {rate} rises. Remove or smooth such points, as they allow many solutions."
-            )
-    points = list(dict.fromkeys(row[:2] for row in rows))
-    at_rest = points[0][1] if points and not points[0][0] else 0
-    if sum(y > at_rest for _, y in points) < 2:
-        raise AuxFlowError(f"{source} needs at least two points at which the material moves.")
-    return points

@@ -1,6 +1,6 @@
 """Read text files as people save them, PETSc options files in particular, and lay out tables."""
 
-import codecs
+import json
 import re
 import shlex
 from collections.abc import Callable
@@ -8,12 +8,6 @@ from pathlib import Path
 
 from ..errors import AuxFlowError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _OPTION = re.compile(r"-{1,2}(?!(inf|nan)$)[A-Za-z][^\s=,(*/^<>]*(=|$)", re.IGNORECASE)
 _LARGEST = 2**24
 """The bytes of a file of options. One with more is a mistake, and may have no end."""
@@ -24,11 +18,11 @@ Fold = Callable[[str], str]
 """Takes out of an option's name the letter case that does not matter."""
 
 
-def read_text(path: Path, largest: int | None = _LARGEST, otherwise: str | None = None) -> str:
-    """Decode a file by its byte-order mark, or as UTF-8, and normalise its line ends.
+def read_text(path: Path, largest: int | None = _LARGEST) -> str:
+    """Decode a file in UTF-8, UTF-16 or UTF-32, and normalise its line ends.
 
-    Bytes of a legacy code page become U+FFFD, unless one is named as `otherwise`. That is harmless
-    in a comment, and `refuse_undecoded` stops it elsewhere.
+    Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and `refuse_undecoded`
+    stops it elsewhere.
     """
     try:
         with path.open("rb") as file:
@@ -37,12 +31,7 @@ def read_text(path: Path, largest: int | None = _LARGEST, otherwise: str | None 
         raise AuxFlowError(f"Cannot read {path}: {error.strerror}.") from None
     if largest and len(data) > largest:
         raise AuxFlowError(f"{path} is larger than {largest >> 20} MB.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    if otherwise and encoding == "utf-8" and "\ufffd" in data.decode(errors="replace"):
-        encoding = otherwise
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a")
+    text = data.decode(json.detect_encoding(data), "replace").replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise AuxFlowError(f"{path} is not a text file.")
     return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")

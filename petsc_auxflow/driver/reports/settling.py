@@ -59,6 +59,8 @@ def settling(levels: list[Level], share: float) -> Settling:
     largest = {"unyielded_share": 1.0, **last.scales}
     for name, values in known.items():
         largest[_kind(name)] = max(largest.get(_kind(name), 0.0), abs(values[-1]))
+    pressures = [values[-1] for name, values in known.items() if _kind(name) == "mean_pressure"]
+    drop = np.ptp(pressures) if pressures else 0.0  # a pressure's zero is arbitrary
     share *= _FIRST_PAIR if len(levels) == 2 else 1
     may_flow = not all(_stays_rigid(levels, region, share) for region in last.loads)
     for name, values in known.items():
@@ -73,7 +75,9 @@ def settling(levels: list[Level], share: float) -> Settling:
         error = max(_error(values, _SOLVED * peers), least)
         is_nothing = size <= max(error, _SOLVED * peers) or name == "unyielded_share"
         found.errors[name], changes = error, abs(np.diff(values))
-        if error > share * (peers if is_nothing else size):
+        if error > share * (
+            peers if is_nothing else max(size, drop * (_kind(name) == "mean_pressure"))
+        ):
             found.unsettled.append(name)
             if len(changes) > 3 and np.all(changes[-3:] > _SLOWEST * changes[-4:-1]):
                 found.hopeless.append(name)
@@ -101,7 +105,7 @@ def _error(values: Array, noise: float) -> float:
     """Sum the changes that are yet to come, but count on no better than first order."""
     *earlier, last = np.diff(values)
     before = max((abs(d) * _FASTEST**age for age, d in enumerate(earlier[::-1])), default=0.0)
-    is_drifting = bool(earlier) and abs(last) > noise and last * earlier[-1] > 0
+    is_drifting = bool(earlier) and abs(last) > noise and all(last * d > 0 for d in earlier[-2:])
     rate = min(abs(last) / before, _SLOWEST) if is_drifting else 0.0
     return float(max(abs(last) * max(rate / (1 - rate), 1), _FASTEST * before))
 

@@ -7,11 +7,11 @@ from scipy.optimize import brentq
 YIELD, K, N = 10, 0.5, 0.6
 
 
-def _rate(stress):
-    return np.sign(stress) * (max(abs(stress) - YIELD, 0) / K) ** (1 / N)
+def _rate(stress: float) -> float:
+    return float(np.sign(stress) * (max(abs(stress) - YIELD, 0) / K) ** (1 / N))
 
 
-def pipe(gradient, R=0.025):
+def pipe(gradient: float, R: float = 0.025) -> dict[str, float]:
     """Return the results for a unit length of a pipe."""
     wall, m = gradient * R / 2, 1 / N
     plug = min(YIELD / wall, 1)
@@ -25,12 +25,12 @@ def pipe(gradient, R=0.025):
     }
 
 
-def annulus(gradient, a=0.0635, b=0.108):
+def annulus(gradient: float, a: float = 0.0635, b: float = 0.108) -> dict[str, float]:
     """The stress is G (λ²/r - r) / 2, and λ is such that both walls are at rest."""
     width = 2 * YIELD / gradient
 
-    def integral(start, power, end=b):
-        def integrand(r):
+    def integral(start: float, power: int, end: float = b) -> float:
+        def integrand(r: float) -> float:
             return r**power * _rate(gradient * (start * (start + width) / r - r) / 2)
 
         parts = ((a, start), (start + width, end))
