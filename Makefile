@@ -5,7 +5,7 @@ WITH := scripts/with-stack --modules
 # These tests compile few kernels.
 QUICK := plain_petsc verdict released structure schur pointwise laws
 
-.PHONY: demo docs test test-quick test-dolfinx lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx shell
+.PHONY: demo docs test test-quick test-dolfinx lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx settling shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
@@ -50,6 +50,9 @@ robustness:
 
 robustness-dolfinx:
 	@scripts/with-dolfinx python3 -m benchmarks.robustness --programs 300 $(ARGS)
+
+settling:
+	@$(WITH) gmsh python3 -m benchmarks.settling
 
 # A shell in which Firedrake and this package can be imported.
 shell:

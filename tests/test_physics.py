@@ -16,7 +16,8 @@ from petsc_auxflow.driver.model.job import Job
 STRETCHED = f"{NEWTONIAN} -slip_left -slip_bottom -dirichlet_right 'x, -y' -probe_low '1, 0.45'"
 VACUUM = 4e-7 * np.pi
 SOLENOID = """SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.004;
-For i In {0:2} Rectangle(i + 1) = {0.01 * i, 0, 0, 0.01, 0.004}; EndFor
+Rectangle(1) = {0, 0, 0, 0.01, 0.004}; Rectangle(2) = {0.01, 0, 0, 0.01, 0.004};
+Rectangle(3) = {0.02, 0, 0, 0.01, 0.004};
 BooleanFragments{Surface{1:3}; Delete;}{}
 Physical Surface("iron") = {1}; Physical Surface("air") = {2}; Physical Surface("coil") = {3};
 Physical Curve("axis") = Curve In BoundingBox{-1e-4, -1, -1, 1e-4, 1, 1};
@@ -83,7 +84,6 @@ def test_direction_of_B_follows_the_current(magnet):
 
 
 def test_kovasznay_flow_has_inertia():
-    """Creeping flow with the same boundary values has u_x = 1.05 at the probe."""
     k = 20 - (400 + 4 * np.pi**2) ** 0.5
     u = f"1 - exp({k}*x) * cos(2*pi*y), {k / 2 / np.pi} * exp({k}*x) * sin(2*pi*y)"
     words = f"-equation stokes -law newtonian -law_viscosity 25 -density 1000 -dirichlet_all '{u}'"

@@ -38,9 +38,9 @@ def test_annulus_with_default_options(tmp_path):
 
 
 def test_flow_that_stops_on_the_first_mesh_is_found():
-    record = record_of(PIPE, f"{MUD} -load 880 -refine_until 0.1")
+    record = record_of(PIPE, f"{MUD} -load 850 -refine_until 0.1")
     assert record["levels"][0]["results"]["flow_rate"] < 1e-15
-    assert_within_errors(record, mud.pipe(880))
+    assert_within_errors(record, mud.pipe(850))
 
 
 def test_flow_is_stopped_only_once_finer_meshes_agree():
@@ -55,7 +55,8 @@ def test_flow_is_stopped_only_once_finer_meshes_agree():
 def test_result_from_a_place_that_dissipates_little():
     """The second duct has a millionth of the flow, and the first is resolved from the start."""
     ducts = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Disk(2) = {2, 0, 0, 0.1};
-    Physical Surface(1) = {1, 2}; MeshSize{1} = 0.15; MeshSize{2} = 0.09;"""
+    Physical Surface(1) = {1, 2}; Physical Curve(1) = {1, 2};
+    MeshSize{1} = 0.3; MeshSize{2} = 0.09;"""
     words = "-law power -law_p 1.3 -load 2 -dirichlet_all 0 -probe_small '2.03, 0.04'"
     exact = {"u_at_small": (0.1 ** (13 / 3) - 0.05 ** (13 / 3)) * 3 / 13}
     assert_within_errors(record_of(ducts, f"{words} -refine_until 0.01"), exact)
@@ -143,7 +144,11 @@ def test_estimate_covers_a_geometric_series(rate):
     assert unsettled == ["force_x"] * (errors["force_x"] > 0.01 * levels[-1].results["force_x"])
 
 
-@given(st.floats(-10, 10), st.floats(1e-9, 20), st.integers(-30, 30))
+@given(
+    st.floats(-10, 10, allow_subnormal=False),
+    st.floats(1e-9, 20, allow_subnormal=False),
+    st.integers(-30, 30),
+)
 def test_printed_error_covers_the_error_and_the_rounding(value, error, decade):
     value, error = value * 10.0**decade, error * 10.0**decade
     shown, bound = map(float, digits_that_hold(value, error))

@@ -11,7 +11,7 @@ from .files.store import Record
 from .inputs.memory import has_room, peak_memory
 from .model.job import Job
 from .reports.marking import marked
-from .reports.settling import Settling, settling
+from .reports.settling import Level, Settling, settling
 from .run import Run, on_one_mesh
 
 _NEARLY = 2
@@ -41,11 +41,7 @@ def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object
             why = "their changes do not fall, as at a singular corner"
             break
         peaks.append(peak_memory(comm))
-        near = settling(levels, _NEARLY * share)
-        is_check = is_checked or _is_check_due(job, run, near, len(levels))
-        finer = _finer(job, run, found, is_check)
-        if is_check and job.is_adaptive and finer.size.unknowns > job.choices.budget:
-            finer, is_check = _finer(job, run, found, False), False
+        finer, is_check = _next(job, run, found, is_checked or _seems_settled(job, run, levels))
         if why := _obstacle(job, finer, peaks, comm):
             break
         if (attempt := on_one_mesh(finer, comm, run)).record["status"] != "converged":
@@ -65,25 +61,32 @@ def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object
     return run._replace(record=record)
 
 
-def _is_check_due(job: Job, run: Run, near: Settling, levels: int) -> bool:
-    """It is if the results seem to have settled, or if it might not fit after another level."""
-    if (
-        not job.is_adaptive
-        or job.size.unknowns * 2 ** (job.size.dimension + 1) > job.choices.budget
-    ):
-        return True
-    assert run.jumps is not None
-    if levels == 1:
-        return run.jumps.share < _RESOLVED * job.choices.tolerance
+def _seems_settled(job: Job, run: Run, levels: list[Level]) -> bool:
+    """The volume of the plugs is left aside, as it is the check that refines their edges."""
+    if len(levels) == 1:
+        return bool(run.jumps and run.jumps.share < _RESOLVED * job.choices.tolerance)
+    near = settling(levels, _NEARLY * job.choices.tolerance)
     return set(near.unsettled) <= {*near.hopeless, "unyielded_share"}
 
 
-def _finer(job: Job, run: Run, found: Settling, is_check: bool) -> Job:
+def _next(job: Job, run: Run, found: Settling, is_due: bool) -> tuple[Job, bool]:
+    """Return the next level, and whether it is a check. One comes early if it may not fit later."""
     if not job.is_adaptive:
-        return job.refined(None, False)
-    assert run.jumps is not None
+        return job.refined(None, False), True
     unsettled = [name for name in found.unsettled if name not in found.hopeless]
-    return job.refined(marked(job, run.model, run.jumps, run.plugs, unsettled, is_check), is_check)
+
+    def finer(is_check: bool) -> Job:
+        assert run.jumps is not None
+        return job.refined(
+            marked(job, run.model, run.jumps, run.plugs, unsettled, is_check), is_check
+        )
+
+    local, budget = None if is_due else finer(False), job.choices.budget
+    if local and local.size.unknowns * 2**job.size.dimension <= budget:
+        return local, False
+    if (check := finer(True)).size.unknowns <= budget:
+        return check, True
+    return local or finer(False), False
 
 
 def _obstacle(job: Job, finer: Job, peaks: list[int], comm: MPI.Comm) -> str:

@@ -179,7 +179,13 @@ class Job:
         given = self.solver_options
         has_own = any(name.startswith(_OWN_SOLVER) and not only_prints(name) for name in given)
         name = self.choices.preset or ("mumps" if has_own else "auto")
-        return {"snes_max_it": "200", **preset(name), **given}
+        quiet = {f"{STEM}fallback": "true"} if self.has_inertia else {}  # water has no law to lift
+        return {"snes_max_it": "200", **quiet, **preset(name), **given}
+
+    @property
+    def has_inertia(self) -> bool:
+        """Whether a density is given."""
+        return self.choices.density is not None or any(m.density for m in self.materials)
 
     def on_ranks(self, comm: MPI.Comm) -> "Job":
         """Return the job with its first mesh, for a group of ranks."""

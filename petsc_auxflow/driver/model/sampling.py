@@ -99,6 +99,8 @@ def start_from(model: Model, coarse: Sampler) -> None:
     """Set a model's solution to that of a coarser one. A cell's centre tells its side of a wall."""
     fine = Sampler(model)
     parents, cells = coarse.locate(fine.centres).cells, np.arange(len(fine.centres))
+    vertices = np.array(model.space.finat_element.cell.get_vertices())
+    corners = [coarse.within(parents, fine.geometry.at(cells, x)).reference for x in vertices]
     for number, field in enumerate(model.solution.subfunctions):
         space = field.function_space()
         nodes, size = space.cell_node_map().values, space.block_size
@@ -109,8 +111,8 @@ def start_from(model: Model, coarse: Sampler) -> None:
             sources, targets = np.array([-1]), np.maximum(own - 1, 0)
         values = np.zeros((len(field.dat.data_ro_with_halos), size))
         scalar = fd.FunctionSpace(model.mesh, "CG", space.ufl_element().degree())
-        for column, node in zip(nodes.T, reference_nodes(scalar), strict=True):
-            at = coarse.within(parents, fine.geometry.at(cells, node)).reference
+        for column, weights in zip(nodes.T, node_weights(scalar), strict=True):
+            at = np.tensordot(weights, corners, 1)
             values[column[:, None], targets] = coarse.values.at(parents, at)[:, sources]
         data = field.dat.data_wo
         data[...] = values[: len(data)].reshape(data.shape)

@@ -8,6 +8,7 @@ from ..model.equations import Model
 from ..model.job import Job
 from ..model.sampling import Sampler
 from .jumps import Jumps
+from .peak import fastest_cells
 from .plugs import Plugs
 
 _BULK = 0.7
@@ -23,16 +24,17 @@ def marked(
 ) -> Array:
     """Return the centres of the cells to refine, on the first rank.
 
-    A probe and the volume of the plugs depend on cells of their own. So does any result in a place
-    that dissipates little, such as a side branch, and a check refines such places too.
+    A probe, the greatest speed and the volume of the plugs depend on cells of their own. So does a
+    result in a place that dissipates little, such as a side branch, and a check refines those too.
     """
     cells = fd.Function(fd.VectorFunctionSpace(model.mesh, "DG", 0))
     centres = cells.interpolate(fd.SpatialCoordinate(model.mesh)).dat.data_ro
     is_wanted = is_check & (jumps.shares > min(_BEHIND * jumps.share, job.choices.tolerance))
-    probes = [probe.corners[0] for probe in job.probes if not probe.is_line]
-    if probes and len((sampler := Sampler(model)).centres):
-        places = sampler.locate(np.array(probes))
-        is_wanted[cells.cell_node_map().values[places.cells[places.misses < 1], 0]] = True
+    if len((sampler := Sampler(model)).centres):
+        probes = [probe.corners[0] for probe in job.probes if not probe.is_line]
+        places = sampler.locate(np.reshape(probes, (-1, centres.shape[1])))
+        own = [*places.cells[places.misses < 1], *fastest_cells(model, sampler)]
+        is_wanted[cells.cell_node_map().values[own, 0]] = True
     doubtful = plugs.doubtful if plugs else np.zeros(len(centres))
     if (parts := model.mesh.comm.gather((centres, is_wanted, jumps.errors, doubtful))) is None:
         return centres[:0]

@@ -11,27 +11,22 @@ import numpy as np
 
 from ...errors import AuxFlowError
 from ...forms.scalarise import Expr
-from ...numerics import NOT_ZERO, Array
+from ...numerics import Array
 from ...snes import AuxFlow
 from ..inputs.boundaries import held_directions
 from ..model.equations import Model
 from ..model.job import Job
-from ..model.sampling import Sampler
 from .balance import Balance, balance_of
 from .forces import forces_of
 from .jumps import Jumps, jumps_of
+from .peak import between_nodes
 from .plugs import Plugs, has_yield_stress, plugs_of
+from .reynolds import reynolds_number
 from .sections import through
 from .settling import Level
 
-_FASTEST_CELLS = 30
-"""The greatest speed is in one of so many cells that have the fastest nodes."""
-_SMOOTH = 0.05
-"""A speed that exceeds the nodes' by more than this share is no peak, but a jump of the data."""
 _DEFORMING = 1e-4
 """A plug whose strain accounts for less than this share of its speed slides, and is not at rest."""
-_TIGHT = 0.05
-"""A wall lets through less than this share of the mean speed, and only at its ends."""
 
 
 class Measured(NamedTuple):
@@ -51,13 +46,12 @@ def result_names(job: Job) -> list[str]:
 
 def _flow_names(job: Job) -> list[str]:
     names = ["max_speed", "dissipation", "unyielded_share"]
-    has_inertia = job.choices.density is not None or any(m.density for m in job.materials)
     if not job.stokes:
         return ["flow_rate", *names, *(f"force_{label}" for label in _boundaries(job))]
     for label in _boundaries(job):
         names += [f"flow_rate_{label}", f"mean_pressure_{label}"]
         names += [f"force_{axis}_{label}" for axis in _force_axes(job)]
-    return names + ["reynolds_number"] * has_inertia
+    return names + ["reynolds_number"] * job.has_inertia
 
 
 def viscosity_of(model: Model, plugin: AuxFlow | None) -> Expr:
@@ -89,49 +83,19 @@ def measure(job: Job, model: Model, mu: Expr) -> Measured:
         "max_speed": fastest,
         "dissipation": power,
         "unyielded_share": plugs.share if plugs else 0.0,
-        "reynolds_number": _reynolds(job, model, power, flows) if model.densities else 0.0,
+        "reynolds_number": reynolds_number(job, model, power, flows) if model.densities else 0.0,
         **dict(_on_boundaries(job, model, forces.by_piece, flows)),
     }
     results = {n: float(found[n]) if math.isfinite(found[n]) else None for n in _flow_names(job)}
     balance = balance_of(job, model, mu, forces, {mark: flow[1] for mark, flow in flows.items()})
     doubts = {"unyielded_share": plugs.doubt} if plugs else {}
     if job.choices.tolerance:
-        doubts["max_speed"] = _between_nodes(model, fastest)
+        doubts["max_speed"] = between_nodes(model, fastest)
     loads = plugs.loads if plugs else {}
     is_slow = balance.scales["shear_rate"] * balance.length > _DEFORMING * fastest
     is_at_rest = balance.is_at_rest or (len(loads) == len(model.regions) and is_slow)
     level = Level(results, balance.scales, doubts, loads, is_at_rest)
     return Measured(level, balance, jumps, plugs)
-
-
-def _between_nodes(model: Model, fastest: float) -> float:
-    """Return by how much the speed between the nodes exceeds the greatest at a node."""
-    sampler = Sampler(model)
-    values, size = sampler.values, model.space.block_size
-    tops = np.linalg.norm(values.points[values.nodes, :size], axis=2).max(1, initial=0)
-    cells = np.argsort(-tops)[:_FASTEST_CELLS]
-    grid = np.array(
-        list(itertools.product(np.linspace(0, 1, 11), repeat=values.exponents.shape[1]))
-    )
-    at = np.tile(sampler.clipped(grid), (len(cells), 1))
-    speeds = np.linalg.norm(values.at(cells.repeat(len(grid)), at)[:, :size], axis=1)
-    gains = speeds.reshape(-1, len(grid)).max(1) - fastest
-    return float(model.mesh.comm.allreduce(gains[gains < _SMOOTH * fastest].max(initial=0), op=max))
-
-
-def _reynolds(job: Job, model: Model, power: float, flows: dict[int, Array]) -> float:
-    """Take the mean momentum, the hydraulic diameter and the mean viscosity, as for a pipe."""
-    speed = fd.sqrt(fd.dot(model.u, model.u))
-    volume, motion, shear = model.totals(
-        fd.as_vector([1, speed, model.invariant(model.u)]), model.dx
-    )
-    momentum = sum(model.totals(fd.as_vector([rho * speed]), dx)[0] for rho, dx in model.densities)
-    held = [m for c in job.conditions if c.kind in ("dirichlet", "friction") for m in c.pieces]
-    sides = (flows[mark] for mark in (held if job.mesh_file else flows) if mark in flows)
-    walls = sum(area for area, rate, _ in sides if abs(rate) <= _TIGHT * area * motion / volume)
-    dimension = model.mesh.topological_dimension + (model.radial is not None)
-    diameter = 4 * volume / walls if walls else volume ** (1 / dimension)
-    return float(momentum / volume * diameter * 2 * shear / (power + NOT_ZERO))
 
 
 def _boundaries(job: Job) -> dict[str, tuple[int, ...]]:

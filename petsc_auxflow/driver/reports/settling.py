@@ -15,8 +15,8 @@ _FASTEST, _SLOWEST = 1 / 4, 0.9
 or at a point, numbers converge at second order at best, so a faster fall is chance."""
 _SOLVED = 1e-6
 """The share of a result that the solver's own tolerance leaves in doubt."""
-_FIRST_PAIR = 0.1
-"""One difference shows no rate, so it settles a number only at this share of what is asked."""
+_NOTHING = 2
+"""A result that is within so many errors of zero, even on a third level, is taken for zero."""
 _KINDS = re.compile(r"flow_rate|force|mean_pressure|p_at|u_|max_speed|shear_rate|B_|.*")
 _SAME_UNITS = {"p_at": "mean_pressure", "u_": "max_speed", "B_": "shear_rate"}
 _MOTIONS = ("flow_rate", "max_speed", "shear_rate", "dissipation", "reynolds_number")
@@ -61,7 +61,6 @@ def settling(levels: list[Level], share: float) -> Settling:
         largest[_kind(name)] = max(largest.get(_kind(name), 0.0), abs(values[-1]))
     pressures = [values[-1] for name, values in known.items() if _kind(name) == "mean_pressure"]
     drop = np.ptp(pressures) if pressures else 0.0  # a pressure's zero is arbitrary
-    share *= _FIRST_PAIR if len(levels) == 2 else 1
     may_flow = not all(_stays_rigid(levels, region, share) for region in last.loads)
     for name, values in known.items():
         size, peers, is_motion = abs(values[-1]), largest[_kind(name)], _kind(name) in _MOTIONS
@@ -73,14 +72,15 @@ def settling(levels: list[Level], share: float) -> Settling:
             continue
         least = max(_SOLVED * size, _SOLVED**2 * peers, last.doubts.get(name, 0.0))
         error = max(_error(values, _SOLVED * peers), least)
-        is_nothing = size <= max(error, _SOLVED * peers) or name == "unyielded_share"
+        is_nothing = size <= max(_NOTHING * error * (len(levels) > 2), _SOLVED * peers)
+        scale = peers if is_nothing or name == "unyielded_share" else size
+        scale = max(scale, drop) if _kind(name) == "mean_pressure" else scale
         found.errors[name], changes = error, abs(np.diff(values))
-        if error > share * (
-            peers if is_nothing else max(size, drop * (_kind(name) == "mean_pressure"))
-        ):
+        if error > share * scale:
             found.unsettled.append(name)
             if len(changes) > 3 and np.all(changes[-3:] > _SLOWEST * changes[-4:-1]):
                 found.hopeless.append(name)
+                found.errors[name] = None
     return found
 
 
@@ -102,11 +102,14 @@ def _stays_rigid(levels: list[Level], region: int, share: float) -> bool:
 
 
 def _error(values: Array, noise: float) -> float:
-    """Sum the changes that are yet to come, but count on no better than first order."""
+    """Sum the changes that are yet to come, but count on no better than first order.
+
+    One change shows no rate, and may be small by chance, so it is given the slowest.
+    """
     *earlier, last = np.diff(values)
     before = max((abs(d) * _FASTEST**age for age, d in enumerate(earlier[::-1])), default=0.0)
-    is_drifting = bool(earlier) and abs(last) > noise and all(last * d > 0 for d in earlier[-2:])
-    rate = min(abs(last) / before, _SLOWEST) if is_drifting else 0.0
+    is_drifting = abs(last) > noise and all(last * d > 0 for d in earlier[-2:])
+    rate = min(abs(last) / max(before, noise), _SLOWEST) if is_drifting else 0.0
     return float(max(abs(last) * max(rate / (1 - rate), 1), _FASTEST * before))
 
 
