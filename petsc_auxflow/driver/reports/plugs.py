@@ -17,6 +17,9 @@ from ..model.equations import Model
 
 _WIDEST = 0.25
 """The share of the mean excess of the stress from which the volume is extrapolated, at most."""
+_MARGIN, _LEAST = 0.6, 0.7
+"""The share is the mean of two extrapolations, and its doubt covers both. They may agree by
+chance, so the doubt is at least a share of the tolerance, unless the band itself is smaller."""
 _CREEPING = 0.999
 """A plug that dissipates less than this share of what its law says moves only by our floor."""
 
@@ -44,7 +47,7 @@ def has_yield_stress(law: Law) -> bool:
     return getattr(law, "sigma", None) not in (None, 0)
 
 
-def plugs_of(model: Model, mu: Expr, error: float) -> Plugs:
+def plugs_of(model: Model, mu: Expr, error: float, tolerance: float) -> Plugs:
     """Measure a solution whose energy has this relative error, which sets the band's width."""
     q, comm, loads = model.invariant(model.u), model.mesh.comm, {}
     cells = np.zeros((model.mesh.cell_set.size, 4))
@@ -65,9 +68,10 @@ def plugs_of(model: Model, mu: Expr, error: float) -> Plugs:
         cells += model.cell_integrals(volumes, dx).dat.data_ro
     volume = model.totals(fd.as_vector([1]), model.dx)[0]
     counted, low, middle, high = comm.allreduce(cells.sum(0)) / volume
-    share, nearer = np.clip([2 * middle - high, 2 * low - middle], counted, 1)
-    share = 1.0 if share > 1 - HALF_DIGITS else float(share)
-    return Plugs(share, float(abs(share - nearer)), cells[:, 1] - cells[:, 0], loads)
+    far, near = np.clip([2 * middle - high, 2 * low - middle], counted, 1).tolist()
+    share = 1.0 if (far + near) / 2 > 1 - HALF_DIGITS else (far + near) / 2
+    doubt = max(_MARGIN * abs(far - near), min(share - counted, _LEAST * tolerance))
+    return Plugs(share, float(doubt), cells[:, 1] - cells[:, 0], loads)
 
 
 def _excess(model: Model, law: Law, mu: Expr) -> Expr:

@@ -77,7 +77,7 @@ def measure(job: Job, model: Model, mu: Expr) -> Measured:
     power, total = model.totals(fd.as_vector([mu * q, 0 if model.stokes else model.u]), model.dx)
     has_plugs = any(has_yield_stress(law) for law, _ in model.regions)
     jumps = jumps_of(model) if has_plugs or (job.is_adaptive and job.choices.tolerance) else None
-    plugs = plugs_of(model, mu, jumps.share) if jumps and has_plugs else None
+    plugs = plugs_of(model, mu, jumps.share, job.choices.tolerance) if jumps and has_plugs else None
     found = {
         "flow_rate": total,
         "max_speed": fastest,
@@ -94,7 +94,7 @@ def measure(job: Job, model: Model, mu: Expr) -> Measured:
     loads = plugs.loads if plugs else {}
     is_slow = balance.scales["shear_rate"] * balance.length > _DEFORMING * fastest
     is_at_rest = balance.is_at_rest or (len(loads) == len(model.regions) and is_slow)
-    level = Level(results, balance.scales, doubts, loads, is_at_rest)
+    level = Level(results, balance.scales, doubts, loads, is_at_rest, jumps.share if jumps else 0.0)
     return Measured(level, balance, jumps, plugs)
 
 

@@ -15,8 +15,13 @@ _FASTEST, _SLOWEST = 1 / 4, 0.9
 or at a point, numbers converge at second order at best, so a faster fall is chance."""
 _SOLVED = 1e-6
 """The share of a result that the solver's own tolerance leaves in doubt."""
+_ROUGH = {"unyielded_share": 1 / 2, "shear_rate": 1 / 2}
+"""The least for these kinds, which vary with the place of a point or a surface in its cell."""
+_UNSEEN = 0.25
+"""Cells that were not refined keep an error that no change shows. So a result that has moved is
+taken to be no better than the energy, or than this share of what is asked."""
 _NOTHING = 2
-"""A result that is within so many errors of zero, even on a third level, is taken for zero."""
+"""A result that is within so many errors of zero, and has fallen over three levels, is zero."""
 _KINDS = re.compile(r"flow_rate|force|mean_pressure|p_at|u_|max_speed|shear_rate|B_|.*")
 _SAME_UNITS = {"p_at": "mean_pressure", "u_": "max_speed", "B_": "shear_rate"}
 _MOTIONS = ("flow_rate", "max_speed", "shear_rate", "dissipation", "reynolds_number")
@@ -33,6 +38,8 @@ class Level(NamedTuple):
     loads: dict[int, float] = {}
     """How near each wholly rigid region is to flowing, from 0 to 1."""
     is_at_rest: bool = False
+    roughness: float = 0.0
+    """The relative error of the energy, by the jumps of the stress, or 0 if that is not known."""
 
 
 class Settling(NamedTuple):
@@ -70,9 +77,13 @@ def settling(levels: list[Level], share: float) -> Settling:
         if last.is_at_rest and is_motion:  # what is left is round-off, or the creep of a plug
             found.errors[name] = float(abs(values[-2:]).max()) + last.scales.get(_kind(name), 0.0)
             continue
-        least = max(_SOLVED * size, _SOLVED**2 * peers, last.doubts.get(name, 0.0))
-        error = max(_error(values, _SOLVED * peers), least)
-        is_nothing = size <= max(_NOTHING * error * (len(levels) > 2), _SOLVED * peers)
+        unseen = min(np.ptp(values), min(last.roughness, _UNSEEN * share) * size)
+        least = max(_SOLVED * size, _SOLVED**2 * peers, last.doubts.get(name, 0.0), unseen)
+        error = float(
+            max(_error(values, _SOLVED * peers, _ROUGH.get(_kind(name), _FASTEST)), least)
+        )
+        is_falling = len(levels) > 2 and size < abs(values).max()
+        is_nothing = size <= max(_NOTHING * error * is_falling, _SOLVED * peers)
         scale = peers if is_nothing or name == "unyielded_share" else size
         scale = max(scale, drop) if _kind(name) == "mean_pressure" else scale
         found.errors[name], changes = error, abs(np.diff(values))
@@ -101,16 +112,16 @@ def _stays_rigid(levels: list[Level], region: int, share: float) -> bool:
     return bool(_error(loads, _SOLVED) < min(share, 1 - loads[-1]))
 
 
-def _error(values: Array, noise: float) -> float:
+def _error(values: Array, noise: float, fastest: float = _FASTEST) -> float:
     """Sum the changes that are yet to come, but count on no better than first order.
 
     One change shows no rate, and may be small by chance, so it is given the slowest.
     """
     *earlier, last = np.diff(values)
-    before = max((abs(d) * _FASTEST**age for age, d in enumerate(earlier[::-1])), default=0.0)
+    before = max((abs(d) * fastest**age for age, d in enumerate(earlier[::-1])), default=0.0)
     is_drifting = abs(last) > noise and all(last * d > 0 for d in earlier[-2:])
     rate = min(abs(last) / max(before, noise), _SLOWEST) if is_drifting else 0.0
-    return float(max(abs(last) * max(rate / (1 - rate), 1), _FASTEST * before))
+    return float(max(abs(last) * max(rate / (1 - rate), 1), fastest * before))
 
 
 def _kind(name: str) -> str:
