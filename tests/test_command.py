@@ -32,6 +32,7 @@ def test_own_mesh_on_two_ranks_has_the_exact_solution(tmp_path):
         "2*x + y",
         "-output",
         tmp_path,
+        *ONCE,
     ]
     auxflow(*words, "-preset", "gamg", "-refine", 1, ranks=2)
     points, u = field(tmp_path, "u")

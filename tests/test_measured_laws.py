@@ -73,6 +73,8 @@ def test_files_give_one_curve(name, encoding, tmp_path):
         ("rate,stress,Normal (kPa)\n1,5,0\n2,6,0", "row 1 names the unit kPa"),
         ("rate,unit,stress\n1,kPa,5\n2,kPa,6", '"kPa" is no unit of the shear rate'),
         ("Oilfield units\nrate,stress\n1,5\n2,6", "row 1 speaks of units"),
+        ("In 1/s and lb per 100 sq ft\nrate,stress\n1,5\n2,6", "row 1 speaks of units"),
+        ("n,rate,stress\n1,1,5\nInterval:,2,20\n2,3,30", 'row 3: "Interval:,2,20" has numbers'),
         ("rate,stress\n# rpm,dial\n3,5\n6,6", '"rpm" is no unit of the shear rate'),
         ("rate,stress\n1,5 kPa\n2,6", "names the unit kPa"),
         ("rate,stress (Pa)\n1,5\nnow in kPa\n2,6", 'the unit kPa, but "stress (Pa)" is in Pa'),

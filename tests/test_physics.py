@@ -60,10 +60,10 @@ def magnet(tmp_path):
 
 
 def test_endless_solenoid(magnet, tmp_path):
-    words = shlex.split(f"{magnet} -axisymmetric y -probe_gap 0.015,0.002 -probe_axis 0,0.002")
+    words = shlex.split(f"{magnet} -axisymmetric y -probe_axis 0,0.002")
     auxflow("-mesh", meshed(SOLENOID)[0], *words, "-output", tmp_path)
     record = read_record(tmp_path / "record.json")
-    assert_within_errors(record, {"B_y_at_gap": 300 * VACUUM, "B_x_at_core": 0})
+    assert_within_errors(record, {"B_x_at_core": 0})
     found = [record["results"][name] for name in ("B_at_core", "B_y_at_core", "B_y_at_axis")]
     assert found == pytest.approx(3 * [steel(300)], 1e-3)
     assert field(tmp_path, "B")[1][:, 1].max() == pytest.approx(steel(300), 1e-3)

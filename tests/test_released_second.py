@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 from firedrake import *
-from processes import auxflow, run
+from processes import auxflow, patched_auxflow, run
 from solvers import *
 from test_released import PEAK, STORED, interval
 
@@ -62,7 +62,9 @@ def test_stored_sweep_resumes_with_the_same_results(tmp_path):
     before = rows()
     stored = json.loads((STORED / "second" / before[-1]["record"]).read_text())
     (tmp_path / "second" / before[-1]["record"]).unlink()
-    auxflow("-sweep", "second/sweep.toml", "-output", "second", "-ranks_per_run", 1, cwd=tmp_path)
+    once = "from petsc_auxflow.driver.inputs import choices; choices.SETTLED = 0"  # as it then was
+    words = "-sweep", "second/sweep.toml", "-output", "second", "-ranks_per_run", 1
+    patched_auxflow(once, *words, cwd=tmp_path)
     after = rows()
     assert [row["record"] for row in after] == [row["record"] for row in before]
     assert all(old.items() <= new.items() for old, new in zip(before[:-1], after, strict=False))

@@ -5,7 +5,7 @@ import shlex
 
 import numpy as np
 import pytest
-from meshes import BATCH, NEWTONIAN, box, job_of, meshed, record_of
+from meshes import BATCH, NEWTONIAN, ONCE, box, job_of, meshed, record_of
 from processes import auxflow, message_of
 from test_engineering import pipe_flow
 
@@ -51,7 +51,7 @@ def test_target_out_of_reach_has_no_results():
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_probes_and_lines(ranks, tmp_path):
     words = f"{NEWTONIAN} {CHANNEL} -probe_a '0.3, 0.25' -line_across '0.5, 0; 0.5, 1.25'"
-    auxflow("-mesh", meshed(box())[0], *shlex.split(words), "-output", tmp_path, ranks=ranks)
+    auxflow("-mesh", meshed(box())[0], *shlex.split(words), *ONCE, "-output", tmp_path, ranks=ranks)
     found = read_record(tmp_path / "record.json")["results"]
     values = [found[f"{name}_at_a"] for name in ("u_x", "u_y", "p", "shear_rate")]
     assert np.allclose(values, [3 / 32, 0, 0.7, 0.25])

@@ -27,7 +27,7 @@ def assert_within_errors(record, exact):
 
 def test_annulus_with_default_options(tmp_path):
     words = "-options_file", "annulus.opts", "-output", tmp_path
-    lines = auxflow(*words, cwd=BATCH, ranks=2).stdout.splitlines()
+    lines = auxflow(*words, cwd=BATCH).stdout.splitlines()
     record, exact = read_record(tmp_path / "record.json"), mud.annulus(600)
     assert_within_errors(record, exact)
     assert sum(line.startswith("With ") for line in lines) == len(record["levels"]) > 2

@@ -117,14 +117,14 @@ def test_any_exception_is_the_result_of_its_run(tmp_path):
 
 
 def test_later_value_wins_at_a_corner_in_a_sweep_too(tmp_path):
-    words = "-law power -law_p 3 -dirichlet_{} -dirichlet_{}"
+    words = "-law power -law_p 3 -degree 1 -dirichlet_{} -dirichlet_{}"
     rates = [
         results_of(box(), words.format(*order))["flow_rate"]
         for order in (("left 1", "top 0"), ("top 0", "left 1"))
     ]
     assert rates[0] < 0.99 * rates[1]
     for lines, rate in (("left = [1]", "top = 0"), rates[0]), (("top = 0", "left = [1]"), rates[1]):
-        sweep_of(duct() + "[dirichlet]\n" + "\n".join(lines), tmp_path)
+        sweep_of(duct() + "degree = 1\n[dirichlet]\n" + "\n".join(lines), tmp_path)
         auxflow("-sweep", "s.toml", cwd=tmp_path)
         assert float(table_of(tmp_path / "output")[0]["flow_rate"]) == pytest.approx(rate)
 

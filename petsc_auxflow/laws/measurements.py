@@ -17,7 +17,9 @@ from .layout import DELIMITERS, Layout, cells_of, layout_of
 _COMMENT = re.compile(r"\s*[#%](?![A-Z/0]+[!?]|N/?[AV]\b)")
 """A spreadsheet's error, such as #DIV/0!, is no comment."""
 _SUMMARY = re.compile(r"(?i)(mean|average|avg|median|total|sum|min|max|std|mittel|moyenne)\w*\W*")
-_SYSTEM = re.compile(r"(?i)\b(units|einheiten|unit.s|cgs)\b")
+_SYSTEM = re.compile(r"(?i)\b(units|einheiten|unit.s)\b")
+_FOREIGN = re.compile(r"(?i)\b(kilo|milli|centip|dynes?\b|lbf?\b|pounds?\b|poise|cgs\b|dial\b)\w*")
+"""These words begin a unit that is no SI one, however it goes on."""
 _CONSISTENT = 0.05
 """The share by which a stress may differ from viscosity times rate, with all three rounded."""
 
@@ -73,8 +75,7 @@ class _Reader:
         entries = {q: self._entry(q, cells) for q in own}
         is_comment, is_below = bool(_COMMENT.match(line)), row > self._layout.row
         is_label = cells[0].endswith(":") if cells else False
-        found = [entry is not None for entry in entries.values()]
-        if is_below and not is_comment and (all(found) if is_label else any(found)):
+        if is_below and not (is_comment or is_label) and any(entries.values()):
             self._take_data(row, cells, entries)
         elif not (self._take_headings(row, own) or self._take_units(row, own, is_comment)):
             self._require_no_numbers(row, line, own, is_below and not is_label)
@@ -227,32 +228,24 @@ class _Reader:
 
         One that has a unit is in doubt if a remark names another, and not as that of a setting.
         """
-        bare = {quantity for quantity, own in units.items() if "" in own}
-        given = [
-            (row, unit, False) for q in bare for row in [self._layout.row] for unit in units[q]
-        ]
+        bare = [quantity for quantity, own in units.items() if "" in own]
+        given = [(self._layout.row, unit, False) for q in bare for unit in units[q]]
         for row, text, is_line in [*self._remarks, *given]:
-            named = units_in(text) if bare or is_line else ()
+            named = units_in(text) if bare or is_line else []
             for quantity, unit, factor, is_setting in named:
-                own = [""] if quantity in bare else units.get(quantity, [])
-                is_doubt = quantity in bare or (is_line and not is_setting)
-                if own and is_doubt and factor not in {factor_of(quantity, u) for u in own}:
-                    state = "has no unit" if quantity in bare else f"is in {own[0]}"
-                    raise ValueError(
-                        f'row {row} names the unit {unit}, but "{self._title(quantity)}" {state}. '
-                        "Give the unit in the heading, and remove any remark that differs."
-                    )
-            if (
-                bare
-                and is_line
-                and not named
-                and _SYSTEM.search(text)
-                and not re.search(r"\bSI\b", text)
-            ):
-                raise ValueError(
-                    f'row {row} speaks of units, but "{self._title(min(bare))}" has none. '
-                    "Give it in the heading."
-                )
+                own = [""] if quantity in bare else units.get(quantity, []) * (is_line > is_setting)
+                if own and factor not in {factor_of(quantity, each) for each in own}:
+                    raise self._doubt(row, f"names the unit {unit}", quantity, own[0])
+            is_vague = is_line and not named and _SYSTEM.search(text) and "SI" not in text
+            if bare and (is_vague or _FOREIGN.search(text)):
+                raise self._doubt(row, "speaks of units", bare[-1], "")
+
+    def _doubt(self, row: int, finding: str, quantity: str, unit: str) -> ValueError:
+        state = f"is in {unit}" if unit else "has no unit"
+        return ValueError(
+            f'row {row} {finding}, but "{self._title(quantity)}" {state}. Give the unit in the '
+            "heading, and remove any remark that differs."
+        )
 
     def _stress(self, row: int, values: dict[str, float]) -> float:
         product = values.get("viscosity", 0) * values["shear rate"]

@@ -121,7 +121,8 @@ class Choices:
         None,
         choice(preset_names()),
         "name",
-        "Linear solver. Default: auto; or mumps, if you give options for a solver of your own.",
+        "Linear solver. Default: auto; or mumps, if you give options for a solver of your own, "
+        "and for a yield stress in a duct's section.",
     )
 
     @property

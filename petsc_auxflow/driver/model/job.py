@@ -14,6 +14,7 @@ from ...presets import preset
 from ...text.tables import parse
 from ..inputs.boundaries import Condition, conditions_of, given_conditions, is_weak, radial_axis
 from ..inputs.choices import (
+    BUDGET,
     COMMAND,
     KINDS,
     PROBLEM,
@@ -34,6 +35,7 @@ from ..inputs.materials import (
     rheology_of_case,
 )
 from ..inputs.memory import Size, require_room
+from ..inputs.rheology import own_parameters
 from ..inputs.target import Target, target_of, with_variable
 from ..meshes.build import Meshing
 from ..meshes.summary import MeshFile
@@ -178,9 +180,18 @@ class Job:
         """The solver's options, over those of the preset."""
         given = self.solver_options
         has_own = any(name.startswith(_OWN_SOLVER) and not only_prints(name) for name in given)
-        name = self.choices.preset or ("mumps" if has_own else "auto")
+        name = self.choices.preset or ("mumps" if has_own or self._has_plane_plugs else "auto")
         quiet = {f"{STEM}fallback": "true"} if self.has_inertia else {}  # water has no law to lift
         return {"snes_max_it": "200", **quiet, **preset(name), **given}
+
+    @property
+    def _has_plane_plugs(self) -> bool:
+        """On a duct's section with plugs, a factorisation takes half of multigrid's time."""
+        has_plugs = any(
+            r.table.sigma if r.table else "sigma" in own_parameters(r.name) for r in self.rheologies
+        )
+        is_small = self.size.dimension == 2 and self.size.unknowns <= BUDGET
+        return has_plugs and is_small and self.mesh_file is not None and not self.stokes
 
     @property
     def has_inertia(self) -> bool:
