@@ -77,6 +77,21 @@ def test_quadrilaterals_are_halved():
     assert_within_errors(record, {"max_speed": 0.045, "flow_rate": 0.009, "unyielded_share": 0.4})
 
 
+def test_hexahedra_are_halved():
+    block = f"""{box(size=0.5)} Transfinite Surface{{1}}; Recombine Surface{{1}}; Delete Physicals;
+    out[] = Extrude{{0, 0, 1}}{{Surface{{1}}; Layers{{2}}; Recombine;}};
+    Physical Surface("walls") = {{1, out[0]}}; Physical Volume(1) = {{out[1]}};"""
+    words = "-law newtonian -law_viscosity 1 -load 2 -dirichlet_walls 0 -probe_a 0.1,0.2,0.3"
+    exact = {"flow_rate": 1 / 6, "u_at_a": 0.21, "shear_rate_at_a": 0.4}
+    assert_within_errors(record_of(block, f"{words} -refine_until 0.01"), exact)
+
+
+def test_round_off_is_not_refined():
+    record = record_of(box(), "-law power -law_p 3 -dirichlet_all 5 -refine_until 0.01")
+    assert_within_errors(record, {"flow_rate": 5, "dissipation": 0, "force_all": 0})
+    assert len(record["levels"]) <= 3
+
+
 def test_peak_between_the_nodes_counts_as_an_error():
     words = "-pressure_left 1 -pressure_right 0 -dirichlet_top 0.01,0 -dirichlet_bottom 0"
     record = record_of(box(), f"{NEWTONIAN} {words} -refine_until 0.01")

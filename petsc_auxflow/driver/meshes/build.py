@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -144,12 +145,20 @@ def broken_family(mesh: fd.MeshGeometry) -> str:
     return "DG" if mesh.ufl_cell().is_simplex else "DQ"
 
 
+def reference_nodes(element: Any) -> Array:
+    """Return the nodes of one of FInAT's scalar Lagrange elements, on its reference cell."""
+    if factors := getattr(getattr(element, "product", element), "factors", None):
+        return np.array([np.concatenate(x) for x in product(*map(reference_nodes, factors))])
+    nodes = element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+
+
 def node_weights(space: WithGeometry) -> Array:
     """Return the weights of a cell's vertices at each node of a Lagrange space."""
-    nodes = space.finat_element.fiat_equivalent.dual_basis()
-    linear = fd.FunctionSpace(space.mesh().unique(), "CG", 1).finat_element.fiat_equivalent
-    (values,) = linear.tabulate(0, [next(iter(node.get_point_dict())) for node in nodes]).values()
-    return np.array(values.T)
+    vertices = reference_nodes(fd.FunctionSpace(space.mesh().unique(), "CG", 1).finat_element)
+    nodes = reference_nodes(space.finat_element)
+    linear = Geometry.of_values(vertices, np.eye(len(vertices))[None])
+    return linear.at(np.zeros(len(nodes), dtype=int), nodes)
 
 
 def _require_unchanged(path: Path, summary: MeshFile) -> None:

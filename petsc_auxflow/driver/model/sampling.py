@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.functionspaceimpl import WithGeometry
 from scipy.spatial import KDTree
 
 from ...forms.scalarise import Expr
 from ...numerics import Array, Index
-from ..meshes.build import broken_family, node_weights
+from ..meshes.build import broken_family, node_weights, reference_nodes
 from ..meshes.grid import Geometry
 from .equations import Model
 
@@ -28,18 +27,13 @@ class Places(NamedTuple):
     """How far outside its cell each is, as a share of the cell."""
 
 
-def reference_nodes(space: WithGeometry) -> Array:
-    """Return the nodes of a Lagrange space on the reference cell."""
-    return node_weights(space) @ np.array(space.finat_element.cell.get_vertices())
-
-
 def nodal_values(mesh: fd.MeshGeometry, values: list[Expr], degree: int) -> tuple[Array, Array]:
     """Return a lattice on the reference cell, and the position and values there in each cell."""
     family, vector = broken_family(mesh), fd.as_vector([*fd.SpatialCoordinate(mesh), *values])
     space = fd.VectorFunctionSpace(mesh, family, degree, dim=len(vector), variant="equispaced")
     nodal = fd.Function(space).interpolate(vector).dat.data_ro_with_halos
     scalar = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
-    return reference_nodes(scalar), nodal[space.cell_node_map().values]
+    return reference_nodes(scalar.finat_element), nodal[space.cell_node_map().values]
 
 
 class Sampler:
@@ -99,7 +93,7 @@ def start_from(model: Model, coarse: Sampler) -> None:
     """Set a model's solution to that of a coarser one. A cell's centre tells its side of a wall."""
     fine = Sampler(model)
     parents, cells = coarse.locate(fine.centres).cells, np.arange(len(fine.centres))
-    vertices = np.array(model.space.finat_element.cell.get_vertices())
+    vertices = reference_nodes(fd.FunctionSpace(model.mesh, "CG", 1).finat_element)
     corners = [coarse.within(parents, fine.geometry.at(cells, x)).reference for x in vertices]
     for number, field in enumerate(model.solution.subfunctions):
         space = field.function_space()

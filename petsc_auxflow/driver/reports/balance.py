@@ -10,11 +10,14 @@ from ...numerics import NOT_ZERO
 from ..model.equations import Model
 from ..model.job import Job
 from .forces import Forces
+from .plugs import has_yield_stress
 
 _OFF = 0.01
 """An imbalance above this share spoils the numbers that an engineer would design with."""
 _NOISE = 1e-6
 """A viscous stress below this share of the whole one, or of mu |u| / L, may be round-off."""
+_RIGID = 1e-9
+"""A strain rate below this share of |u| / L is round-off."""
 _NOTABLE = 0.01
 """The share of the flow that may pass through facets with no name before that is worth a word."""
 _ADVICE = "The solver stopped too early: tighten or remove your -snes_* and -ksp_* tolerances."
@@ -53,6 +56,10 @@ def balance_of(
         "mean_pressure": (stress + pressure) / volume,
         "shear_rate": shear / volume,
     }
+    if shear * length < _RIGID * motion and not any(has_yield_stress(r.law) for r in model.regions):
+        rate = motion / volume / length  # which the round-off of a uniform motion is a share of
+        scales["force"] += dragged / length**2
+        scales |= {"shear_rate": rate, "dissipation": dragged * rate / length}
     fault = None
     if not force <= _OFF:
         fault = f"The boundary forces miss the load by {force:.1%} of all forces. {_ADVICE}"
