@@ -86,6 +86,13 @@ def test_hexahedra_are_halved():
     assert_within_errors(record_of(block, f"{words} -refine_until 0.01"), exact)
 
 
+def test_ambient_pressure_is_not_taken_for_rest():
+    words = "-pressure_left 10000001 -pressure_right 1e7 -dirichlet_top 0 -dirichlet_bottom 0"
+    record = record_of(box(), f"{NEWTONIAN} {words} -refine_until 0.01")
+    assert_within_errors(record, {"flow_rate_right": 1 / 12})
+    assert record["errors"]["flow_rate_right"] < 1e-4
+
+
 def test_round_off_is_not_refined():
     record = record_of(box(), "-law power -law_p 3 -dirichlet_all 5 -refine_until 0.01")
     assert_within_errors(record, {"flow_rate": 5, "dissipation": 0, "force_all": 0})

@@ -21,6 +21,7 @@ from .files.store import EDITION, Record
 from .inputs.target import Missed, search
 from .model.equations import Model
 from .model.job import Job
+from .model.posing import model_of
 from .model.probes import sample
 from .model.sampling import Sampler, start_from
 from .reports.coverage import beyond_data
@@ -91,7 +92,7 @@ def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
     """Solve from zero, or from the solution on a coarser mesh."""
     target, variable = job.target, fd.Constant(0.0)
     job = job.with_variable(variable) if target else job
-    model = job.model(comm)
+    model = model_of(job, comm)
     if coarser and not coarser.level.is_at_rest:
         start_from(model, Sampler(coarser.model, everywhere=True))
     elif not coarser:

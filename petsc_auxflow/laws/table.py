@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +25,6 @@ _LEAST_INDEX = 0.01
 """An extension rises at least as this power, so that any load has a solution."""
 
 
-class Origin(NamedTuple):
-    """Where a table's points came from, for messages."""
-
-    source: str = "Table"
-    rows: tuple[str, ...] = ()
-    taken: str = ""
-
-
 @dataclass(frozen=True)
 class Table(Law):
     """A flow curve: shear stresses at shear rates, in any order. For a magnet, H at values of B.
@@ -47,7 +38,7 @@ class Table(Law):
     stresses: tuple[float, ...]
     stokes: bool = field(kw_only=True)
     magnetic: bool = field(default=False, kw_only=True)
-    _origin: Origin = field(default=Origin(), kw_only=True, compare=False)
+    _taken: str = field(default="", init=False, compare=False)
     _curve: Curve = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -55,18 +46,20 @@ class Table(Law):
             raise AuxFlowError("A table of B against H is for a scalar problem, not a Stokes flow.")
         if len(self.rates) != len(self.stresses):
             raise AuxFlowError("Table: give as many stresses as rates.")
-        source, rows, _ = self._origin
-        names = list(rows) or [f"entry {number}" for number in range(len(self.rates))]
-        points = sorted_points(self.rates, self.stresses, names, self.magnetic, source)
-        self.__dict__["_curve"] = curve_of(points, self.magnetic, source)
+        names = [f"entry {number}" for number in range(len(self.rates))]
+        points = sorted_points(self.rates, self.stresses, names, self.magnetic, "Table")
+        self.__dict__["_curve"] = curve_of(points, self.magnetic, "Table")
         self.__dict__["rates"], self.__dict__["stresses"] = zip(*points, strict=True)
 
     @classmethod
     def read(cls, path: str | Path, *, stokes: bool) -> "Table":
         """Read a CSV file, as a rheometer or a spreadsheet saves it. Its values become SI units."""
         rates, stresses, rows, magnetic, taken = read_measurements(Path(path))
-        origin = Origin(str(path), tuple(rows), taken)
-        return cls(tuple(rates), tuple(stresses), stokes=stokes, magnetic=magnetic, _origin=origin)
+        points = sorted_points(rates, stresses, rows, magnetic, str(path))
+        curve_of(points, magnetic, str(path))  # so that a refusal names the file's rows
+        table = cls(*zip(*points, strict=True), stokes=stokes, magnetic=magnetic)
+        table.__dict__["_taken"] = taken
+        return table
 
     def __repr__(self) -> str:
         span = f"from {self._least_rate:g} to {self.rates[-1]:g}"
@@ -82,7 +75,7 @@ class Table(Law):
         elif error := self._kernel[1]:
             meets += f", to {error:.0e} of its value"
         law = f"The law is a {self!r}. It {meets}. {' '.join(self.extensions)}"
-        return [*filter(None, [self._origin.taken]), law]
+        return [*filter(None, [self._taken]), law]
 
     @property
     def digest(self) -> str:

@@ -34,7 +34,7 @@ def with_error(record: Record, name: str, digits: int) -> list[str]:
     value, error = record["results"][name], record.get("errors", {}).get(name)
     mark = "unsettled" * (name in record.get("unsettled", ()))
     if value is None or error is None:
-        return [shown(value, 2 if mark else digits), "+- ?" * bool(mark), mark]
+        return [shown(value, 3 if mark else digits), "+- ?" * bool(mark), mark]
     text, bound = digits_that_hold(value, error)
     return [text, f"+- {bound}", mark]
 

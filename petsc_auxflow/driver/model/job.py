@@ -1,4 +1,4 @@
-"""One run's options: checked in full before anything is solved, then turned into a model."""
+"""One run's options: checked in full before anything is solved, and its present mesh."""
 
 import dataclasses
 import difflib
@@ -39,9 +39,7 @@ from ..inputs.rheology import own_parameters
 from ..inputs.target import Target, target_of, with_variable
 from ..meshes.build import Meshing
 from ..meshes.summary import MeshFile
-from .cases import CASES, symbolic
-from .equations import Model, Region
-from .impose import impose
+from .cases import CASES
 from .probes import Probe, probes_of
 
 _MISSPELT = 0.76
@@ -229,60 +227,6 @@ class Job:
             return dataclasses.replace(self, meshing=self.meshing.refined(centres, with_whole))
         choices = dataclasses.replace(self.choices, refine=self.choices.refine + 1)
         return dataclasses.replace(self, choices=choices)
-
-    def model(self, comm: MPI.Comm) -> Model:
-        """Build the problem on a group of ranks."""
-        model = self._own_model() if self.mesh_file else self._built_in_model(comm)
-        if any(self.bounds):
-            model.bound(*(formula and formula.on(model.mesh) for formula in self.bounds))
-        return model
-
-    def _built_in_model(self, comm: MPI.Comm) -> Model:
-        choices, case = self.choices, CASES[str(self.choices.case)]
-        n = (choices.n or case.n) * 2**choices.refine
-        model = case.model(self.rheologies[0].law(), n, choices.degree, comm)
-        if density := density_of(choices.density, "xyz", self.stokes, "density"):
-            model.densities.append((density.on(model.mesh), model.dx))
-        return model
-
-    def _own_model(self) -> Model:
-        assert self.meshing is not None
-        (mesh, normals), summary = self.meshing.load(), self.meshing.summary
-        laws = [symbolic(material.rheology.law(mesh)) for material in self.materials]
-        if [material.rheology.name for material in self.materials] == ["newtonian"]:
-            laws[0] = dataclasses.replace(laws[0], **{"p": 2.0})  # so that the form is linear
-        model = Model(
-            mesh,
-            laws[0],
-            self.size.degree,
-            stokes=self.stokes,
-            radial=radial_axis(self.choices, summary),
-            magnet=self.magnet,
-            materials=self._smooth_parts(summary),
-        )
-        if len(laws) > 1:
-            measures = (model.dx(material.zones) for material in self.materials)
-            model.regions = list(map(Region, laws, measures))
-        for material, region in zip(self.materials, model.regions, strict=True):
-            model.load += fd.inner(material.load.on(mesh), model.v) * model.weight * region.dx
-            if material.density:
-                model.densities.append((material.density.on(mesh), region.dx))
-        impose(model, self.conditions, summary, normals)
-        return model
-
-    def _smooth_parts(self, mesh: MeshFile) -> list[tuple[int, ...]]:
-        """Group the zones between which the stress cannot jump.
-
-        It can where the law changes, as a formula may make it do, and under a load on a surface.
-        """
-        loads = (c.pieces for c in self.conditions if c.kind in ("traction", "flux"))
-        is_loaded = any(not mesh.pieces[mark].outside for pieces in loads for mark in pieces)
-        parts: dict[object, list[int]] = {}
-        for material in self.materials:
-            is_whole = material.rheology.is_uniform and not is_loaded
-            for zone in material.zones:
-                parts.setdefault(material.rheology if is_whole else zone, []).append(zone)
-        return list(map(tuple, parts.values()))
 
 
 def _bounds(choices: Choices, stokes: bool, axes: str) -> tuple[Formula | None, ...]:

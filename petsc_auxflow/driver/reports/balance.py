@@ -16,8 +16,8 @@ _OFF = 0.01
 """An imbalance above this share spoils the numbers that an engineer would design with."""
 _NOISE = 1e-6
 """A viscous stress below this share of the whole one, or of mu |u| / L, may be round-off."""
-_RIGID = 1e-9
-"""A strain rate below this share of |u| / L is round-off."""
+_ROUND_OFF = 1e-9
+"""A strain rate below this share of |u| / L is nothing, as is such a share of the whole stress."""
 _NOTABLE = 0.01
 """The share of the flow that may pass through facets with no name before that is worth a word."""
 _ADVICE = "The solver stopped too early: tighten or remove your -snes_* and -ksp_* tolerances."
@@ -56,7 +56,9 @@ def balance_of(
         "mean_pressure": (stress + pressure) / volume,
         "shear_rate": shear / volume,
     }
-    if shear * length < _RIGID * motion and not any(has_yield_stress(r.law) for r in model.regions):
+    if shear * length < _ROUND_OFF * motion and not any(
+        has_yield_stress(r.law) for r in model.regions
+    ):
         rate = motion / volume / length  # which the round-off of a uniform motion is a share of
         scales["force"] += dragged / length**2
         scales |= {"shear_rate": rate, "dissipation": dragged * rate / length}
@@ -65,8 +67,8 @@ def balance_of(
         fault = f"The boundary forces miss the load by {force:.1%} of all forces. {_ADVICE}"
     if not model.stokes:
         return Balance(None, force, fault, [], scales, length)
-    if stress <= _NOISE * pressure:
-        return Balance(0.0, force, fault, [], scales, length, is_at_rest=True)
+    if stress <= _NOISE * pressure:  # the fluid may be at rest, or under a great ambient pressure
+        return Balance(0.0, force, fault, [], scales, length, stress <= _ROUND_OFF * pressure)
     net = sum(rates.values())
     gross = max(sum(map(abs, rates.values())) / 2, motion / length) + NOT_ZERO
     if not abs(net - model.spread) <= _OFF * gross:
