@@ -22,14 +22,22 @@ ANNULUS, SPHERE = (
 PIPE = f"""-mesh {BATCH}/pipe.msh -mesh_scale 1e-3 -equation stokes -axisymmetric x
 -law herschel_bulkley -law_yield_stress 10 -law_consistency 0.5 -law_n 0.6
 -dirichlet_wall 0 -pressure_outlet 0 -pressure_inlet 170"""
-LENGTH, SHARE, MOST_HALVINGS = 0.2, 0.01, 3
+LENGTH, SHARE = 0.2, 0.01
 ERRORS = ["Flow", "Unknowns", "Error on the first mesh", "Final error", "Estimate", "Worst ratio"]
 MESHES = ["Flow", "Within 1 %", "Adaptive", "Uniform"]
 
 
-def record_of(words: str) -> Record:
+class Uniform(Job):
+    """Halves every cell on each level."""
+
+    @property
+    def is_adaptive(self) -> bool:
+        return False
+
+
+def record_of(words: str, kind: type[Job] = Job) -> Record:
     """Run the command in this process."""
-    return run_job(Job.of(read_arguments(shlex.split(words))), MPI.COMM_SELF).record
+    return run_job(kind.of(read_arguments(shlex.split(words))), MPI.COMM_SELF).record
 
 
 def errors_of(title: str, record: Record, exact: dict[str, float]) -> list[str]:
@@ -54,11 +62,12 @@ def meshes_of(title: str, words: str, record: Record, true: dict[str, float]) ->
         enough = levels[max(wrong, default=-1) + 1 :]
         return f"{enough[0]['unknowns']:,}" if enough else f"over {levels[-1]['unknowns']:,}"
 
-    halvings = range(MOST_HALVINGS + 1)
-    uniform = [record_of(f"{words} -refine {n} -max_unknowns 1") for n in halvings]
+    runs, name = (record, record_of(words, Uniform)), next(iter(true))
+    ends = ("over " * bool(run["unsettled"]) + f"{run['unknowns']:,}" for run in runs)
     return [
-        [title, label, needed(record["levels"], names), needed(uniform, names)]
-        for label, names in ((f"`{[*true][0]}`", [*true][:1]), ("the plugs too", [*true]))
+        [title, f"`{name}`, truly", *(needed(run["levels"], [name]) for run in runs)],
+        [title, "the others too, truly", *(needed(run["levels"], [*true]) for run in runs)],
+        [title, "all, by the estimate", *ends],
     ]
 
 
