@@ -3,7 +3,7 @@
 export FIREDRAKE
 WITH := scripts/with-stack --modules
 # These tests compile few kernels.
-QUICK := plain_petsc verdict released structure schur pointwise laws
+QUICK := plain_petsc verdict interface_python structure schur pointwise laws
 
 .PHONY: demo docs test test-quick test-dolfinx lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx settling shell
 

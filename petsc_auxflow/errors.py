@@ -9,7 +9,7 @@ NOT_CONVERGED = 91
 """The code of the error that PETSc raises on every rank when a solve fails."""
 
 
-class AuxFlowError(ValueError):
+class AuxFlowError(Exception):
     """Bad input. It is raised on every rank, and its message names the cause."""
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .petsc.blocks import MatrixBlocks
 
 
-class Blocks(Protocol):
+class SchurBlocks(Protocol):
     """The off-diagonal parts of [[M, B], [C, K]], whose first unknown is c."""
 
     def eliminate(self, r_c: Any, r_u: PETSc.Vec, transpose: bool) -> PETSc.Vec:
@@ -44,7 +44,7 @@ class PCSchur:
         self._rows, self._blocks = c, None
 
     def solve(
-        self, blocks: Blocks, r_c: Any, r_u: PETSc.Vec, u: PETSc.Vec, transpose: bool = False
+        self, blocks: SchurBlocks, r_c: Any, r_u: PETSc.Vec, u: PETSc.Vec, transpose: bool = False
     ) -> Any:
         """Solve the block system: write its second unknown to u, and return c."""
         assert self.ksp is not None

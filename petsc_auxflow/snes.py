@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from .bounded.box import unknown_within
 from .bounded.fallback import BoundedPolyalgorithm
 from .bounded.flow import BoundedFlow
-from .bounded.given import Given, bounds_of, refuse_settings
+from .bounded.given import GivenBounds, bounds_of, refuse_settings
 from .bounded.solve import posed_within
 from .bounded.unchanged import Vinewtonrsls, suits_petscs_solvers
 from .errors import AuxFlowError
@@ -55,7 +55,7 @@ class AuxFlow(Plugin):
     """
 
     _default_scheme = "secant"
-    _bounds: Given | None = None
+    _bounds: GivenBounds | None = None
 
     def reaction(self) -> Field:
         """Return the force of the bounds on each unknown, as a Function or a Vec like it."""

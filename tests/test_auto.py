@@ -1,5 +1,9 @@
 """The preset `auto`, and the `stokes` preset with options of the user's."""
 
+import re
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -10,7 +14,6 @@ from solvers import *
 from petsc_auxflow import automatic, preset
 from petsc_auxflow.driver.model.cases import CASES
 from petsc_auxflow.driver.model.job import Job
-from petsc_auxflow.frontends.protocol import Outline
 from petsc_auxflow.petsc.runtime import with_options
 
 AUTO = preset("auto")
@@ -26,9 +29,20 @@ def large(monkeypatch):
     lower_limits(monkeypatch.setattr)
 
 
+def account(solver):
+    """Return the linear solver and the reason for it, as -snes_view gives them."""
+    with tempfile.TemporaryDirectory() as own:
+        comm = solver.snes.comm.tompi4py()
+        path = Path(comm.bcast(own), "view.txt")
+        solver.snes.view(viewer := PETSc.Viewer().createASCII(str(path), comm=comm))
+        viewer.destroy()
+        text = comm.bcast(None if comm.rank else path.read_text())
+    found = re.search(r"linear solver: (.*?), as (.*)", text)
+    return found.groups() if found else (None, None)
+
+
 def chosen(solver):
-    choice = plugin(solver)._chooser.choice
-    return choice and choice.name
+    return account(solver)[0]
 
 
 def pc_type(solver):
@@ -55,25 +69,9 @@ def membrane(options, degree=1, wind=0):
     return solver
 
 
-@pytest.mark.parametrize(
-    ("changes", "ksp_type", "name"),
-    [
-        ({}, None, "stokes"),
-        ({}, "cg", "mumps"),
-        ({"unknowns": 2000}, None, "mumps"),
-        ({"dimension": 2, "components": (2, 1)}, None, "mumps"),
-        ({"degree": 0}, None, "mumps"),
-        ({"components": (3, 1, 1)}, None, "mumps"),
-        ({"is_elliptic": False}, None, "mumps"),
-        ({"components": (3,)}, None, "low order"),
-        ({"components": (1,), "degree": 1}, "gmres", "gamg"),
-        ({"components": (1,), "degree": 1}, "preonly", "mumps"),
-        ({"components": (1,), "dimension": 1}, None, "mumps"),
-    ],
-)
-def test_rule(changes, ksp_type, name):
-    outline = Outline(30000, 3, 2, (3, 1), True, True)._replace(**changes)
-    assert automatic.choose(outline, ksp_type).name == name
+def test_krylov_method_that_does_not_suit_multigrid_gets_a_factor(large):
+    assert account(cavity(AUTO | {"ksp_type": "bcgs"})) == ("mumps", "the KSP is bcgs")
+    assert account(membrane(AUTO | {"ksp_type": "preonly"})) == ("mumps", "the KSP is preonly")
 
 
 def test_small_problem_is_factorised_and_the_view_says_why(tmp_path):
@@ -121,7 +119,7 @@ def test_mumps_takes_over_where_multigrid_fails():
     automatic._MOST_ITERATIONS = 1
     for solver in (cavity(AUTO), membrane(AUTO, 2)):
         assert chosen(solver) == "mumps" and plugin(solver).cause is None
-        assert "DIVERGED_LINEAR_SOLVE" in plugin(solver)._chooser.choice.reason
+        assert "DIVERGED_LINEAR_SOLVE" in account(solver)[1]
 
 
 def test_command_chooses_unless_it_is_told_of_a_linear_solver():

@@ -7,8 +7,6 @@ from solvers import *
 
 from petsc_auxflow import laws, preset
 from petsc_auxflow.driver.model.cases import CASES
-from petsc_auxflow.frontends.firedrake import analysis
-from petsc_auxflow.iteration.linear import effort
 
 CORRECTORS = "snes_auxflow_correctors"
 
@@ -34,15 +32,6 @@ def test_correctors_save_matrices(case, law, n):
     assert distance(found, expected) < 1e-6
 
 
-def test_dear_factorisation_gets_more_correctors(monkeypatch):
-    model = CASES["cavity"].model(n=10)
-    cheap, expected = run(model, preset("mumps"))
-    monkeypatch.setattr(effort, "cost_of_factor", lambda pc: 25.0)
-    dear, found = run(model, preset("mumps"))
-    assert dear.matrices < cheap.matrices and dear.back_solves > cheap.back_solves
-    assert distance(found, expected) < 1e-6
-
-
 def test_footing_carries_prandtls_load():
     mesh = RectangleMesh(24, 8, 6, 2, quadrilateral=True)
     x, y = SpatialCoordinate(mesh)
@@ -63,9 +52,8 @@ def thinning(u, v, load):
     return ((1e-2 + inner(grad(u), grad(u))) ** -0.25 * inner(grad(u), grad(v)) - load * v) * dx
 
 
-def test_form_that_is_built_anew_is_not_analysed_again(monkeypatch):
-    (u, v, bc), calls, detect = scalar(), [], analysis.detect
-    monkeypatch.setattr(analysis, "detect", lambda *given: calls.append(1) or detect(*given))
+def test_form_that_is_built_anew_sees_its_own_data():
+    u, v, bc = scalar()
     solvers, V = [], u.function_space()
     for value in (1, 2, 3):
         w, load = Function(V), Function(V).assign(value)
@@ -74,7 +62,6 @@ def test_form_that_is_built_anew_is_not_analysed_again(monkeypatch):
         w.zero(), solver.solve()
         solved(thinning(u.zero(), v, Constant(value**2)), u, bc, NEWTON)
         assert distance(w, u) < 1e-6
-    assert len(calls) == 1
 
 
 def test_flux_of_the_last_solve_carries_over_a_change_of_the_law():

@@ -43,7 +43,12 @@ def test_demo(tmp_path):
     assert (tmp_path / "output/demo.png").stat().st_size > 10000
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def has_snippets(page):
+    """Those of dolfinx.md in Python run under `make test-dolfinx`."""
+    return snippets(page, "sh") or (page.name != "dolfinx.md" and snippets(page, "python"))
+
+
+@pytest.mark.parametrize("page", [*filter(has_snippets, PAGES)], ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
     """A page's Python makes one program, `program.py`, which its shell commands may use."""
     for name in ("examples", "options"):

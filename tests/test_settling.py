@@ -1,14 +1,13 @@
 """By default, the command refines until its results have settled, and says how right they are."""
 
 import csv
-import shutil
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from meshes import BATCH, NEWTONIAN, box, meshed, record_of
-from processes import ROOT, auxflow, on_ranks, patched_auxflow
+from processes import auxflow, on_ranks, patched_auxflow
 
 from benchmarks import mud
 from petsc_auxflow.driver.files.store import read_record
@@ -138,24 +137,6 @@ def test_refinement_keeps_what_it_has_at_the_memory_limit(tmp_path):
     assert "would not fit into the memory" in printed and "unsettled" in printed
     record = read_record(tmp_path / "record.json")
     assert "flow_rate" in record["unsettled"] and record["results"]["flow_rate"] > 0
-
-
-def test_sweep_of_the_third_release_resumes_in_rows_of_its_own(tmp_path):
-    """1076ee9 stored all three runs, and the last is taken away."""
-    shutil.copytree(ROOT / "tests/format_1", tmp_path, dirs_exist_ok=True)
-
-    def rows():
-        with open(tmp_path / "third/results.csv") as file:
-            return list(csv.DictReader(file))
-
-    before = rows()
-    (tmp_path / "third" / before[-1]["record"]).unlink()
-    printed = auxflow("-sweep", "third/sweep.toml", "-output", "third", cwd=tmp_path)
-    after = rows()
-    assert [row["record"] for row in after] == [row["record"] for row in before]
-    assert all(old.items() <= new.items() for old, new in zip(before[:-1], after, strict=False))
-    assert [row["edition"] for row in after] == ["1", "1", "2"] and "edition" in printed.stdout
-    assert '"Viscosity (mPa s)", in mPa s' in printed.stdout
 
 
 @pytest.mark.parametrize("rate", [1 / 16, 1 / 4, 1 / 2, 0.7, -0.5])

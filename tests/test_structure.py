@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -23,19 +24,45 @@ def test_reading_ufl_needs_no_finite_element_library():
     assert "ufl" in loaded and not {"firedrake", "finat", "petsc4py"} & set(loaded)
 
 
-def test_no_modules_import_each_other():
+PACKAGE = ROOT / "petsc_auxflow"
+LAYERS = """errors numerics text laws options presets petsc schur forms multigrid frontends
+attachment low_order automatic iteration warm methods bounded plugin snes ts __init__
+trial driver __main__"""
+
+
+def imported(path):
     """An import inside a function counts too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            home = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                files = home / f"{alias.name}.py", home / "__init__.py", home.with_suffix(".py")
+                yield next(file for file in files if file.exists())
 
-    def imported(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                home = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                for alias in node.names:
-                    files = home / f"{alias.name}.py", home / "__init__.py", home.with_suffix(".py")
-                    yield next(file for file in files if file.exists())
 
-    graph = {path: {*imported(path)} for path in ROOT.glob("petsc_auxflow/**/*.py")}
+def test_no_modules_import_each_other():
+    graph = {path: {*imported(path)} for path in PACKAGE.rglob("*.py")}
     assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(graph)
+
+
+def test_folders_import_only_downwards():
+    def layer(path):
+        return LAYERS.split().index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+
+    pairs = ((path, other) for path in PACKAGE.rglob("*.py") for other in imported(path))
+    assert not [(path, other) for path, other in pairs if layer(other) > layer(path)]
+
+
+def test_unrelated_classes_have_different_names():
+    """The front ends of Firedrake and DOLFINx have twins."""
+    homes = defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].add(
+                    "host" if path.parent.name in ("firedrake", "dolfinx") else path
+                )
+    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}
 
 
 def test_thresholds_have_names():

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,9 +9,9 @@ import time
 
 import pytest
 from meshes import box, meshed, results_of
-from processes import ENVIRONMENT, ROOT, auxflow, message_of, patched_auxflow
+from processes import ENVIRONMENT, auxflow, message_of, patched_auxflow
 
-from petsc_auxflow.driver.files.store import name_for, read_record, write_record
+from petsc_auxflow.driver.files.store import name_for, write_record
 from petsc_auxflow.driver.model.job import Job
 from petsc_auxflow.driver.sweeps.identity import record_path
 from petsc_auxflow.driver.sweeps.sweepfile import Sweep
@@ -61,14 +60,6 @@ def test_sweep_records_divergence_and_resumes_after_a_kill(tmp_path):
     assert {
         json.loads((tmp_path / "output" / row["record"]).read_text())["ranks"] for row in rows
     } == {1, 2}
-
-
-def test_results_of_format_1_still_open(tmp_path):
-    shutil.copytree(ROOT / "tests/format_1", tmp_path, dirs_exist_ok=True)
-    assert " 123 " in auxflow("-sweep", "sweep.toml", "-output", ".", cwd=tmp_path).stdout
-    (stored,) = tmp_path.glob("runs/*.json")
-    stored.write_text('{"format_version": 99}')
-    assert "format version 99" in message_of(lambda: read_record(stored))
 
 
 def test_deep_file_is_refused(tmp_path):

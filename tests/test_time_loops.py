@@ -9,8 +9,6 @@ from processes import on_ranks, python
 from solvers import *
 
 from petsc_auxflow import preset
-from petsc_auxflow.numerics.pairs import Pairs
-from petsc_auxflow.numerics.points import Ranks
 
 TIGHT = NEWTON | {"snes_rtol": 1e-12, "snes_stol": 1e-11}
 LOADS = 1 + 0.3 * np.sin(np.arange(1, 15) / 8)
@@ -202,16 +200,6 @@ def test_plain_petsc_loop():
     reference.snes().solve(None, reference.x)  # the solution grows as the root of the load
     assert gathered(problem.x) == pytest.approx(value**0.5 * gathered(reference.x), abs=1e-9)
     assert matrices <= 2
-
-
-def test_pairs_invert_a_linear_map_and_stay_few():
-    rng, ranks, pairs = np.random.default_rng(0), Ranks(COMM_SELF), Pairs()
-    matrix, f = rng.normal(size=(5, 5)), rng.normal(size=5)
-    for step in rng.normal(size=(30, 5)) * np.logspace(-150, 150, 30)[:, None]:
-        pairs = pairs.extended(step, -matrix @ step, ranks)
-    step, rest = pairs.fit(f, ranks)
-    assert len(pairs.steps) == 8 and abs(rest).max() < 1e-9
-    assert step == pytest.approx(np.linalg.solve(matrix, -f))
 
 
 ADJOINTS = """

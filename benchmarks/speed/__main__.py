@@ -22,7 +22,6 @@ STUDIES = {
     "ranks": studies.ranks,
     "memory": studies.memory,
     "stokes": studies.stokes,
-    "gain": stokes.against_gamg,
     "pressure": stokes.pressure,
     "large": stokes.large,
     "peers": stokes.peers,

@@ -33,18 +33,17 @@ def launch(
     function: str,
     ranks: int = 1,
     environment: dict[str, str] | None = None,
-    folder: str | None = None,
     **arguments: Any,
 ) -> Record:
     """Call a function in new processes, and return its result.
 
-    It is one of this module, or is named with its module. A `folder` may hold another release.
+    It is one of this module, or is named with its module.
     """
     command = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
     command += [sys.executable, "-m", __name__, function, json.dumps(arguments)]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     variables = os.environ | threads | (environment or {})
-    done = subprocess.run(command, env=variables, cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{function}({arguments}) failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.rpartition(_MARK)[2].splitlines()[0])

@@ -1,20 +1,14 @@
 """The studies of the linear solvers: each takes its measurements and returns a table."""
 
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from ..results import Record, Results, table
 from .examples import UNBOUNDED, timed
-from .measure import launch
 from .problems import GLEN, counts, obtain, power
 from .races import RACES
 
-_SOLVE, _RELEASE = "linear_solvers.solve", "8787452"
-_HARNESS = "bef251b"
-"""A commit whose benchmarks import the package's private modules by that release's names."""
+_SOLVE = "linear_solvers.solve"
 _MUD, _CREEP = ["Bingham", 1, 2, 1e-3], ["Glen", 1, 3, 1e-6]
 
 
@@ -41,28 +35,6 @@ def _cell(run: Record) -> str:
     if not run["converged"]:
         return "fails"
     return f"{run['seconds']:.1f} s ({counts(run)}; {run['krylov']})"
-
-
-def _released(**problem: Any) -> Record:
-    """Solve with the package of an earlier release, from the repository's history."""
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as folder:
-        for words in ((_RELEASE, "petsc_auxflow", "options"), (_HARNESS, "benchmarks")):
-            archive = ["git", "archive", *words]
-            files = subprocess.run(archive, cwd=root, check=True, capture_output=True).stdout
-            subprocess.run(["tar", "x", "-C", folder], input=files, check=True)
-        return launch(_SOLVE, folder=folder, **problem)
-
-
-def against_gamg(results: Results) -> str:
-    """The preset beside that of the release which had GAMG on the quadratic element."""
-    rows = []
-    for name, problem in list(FLOWS.items())[:4]:
-        ours = obtain(results, _SOLVE, **problem)
-        old = results.obtain((_RELEASE, problem), partial(_released, **problem))
-        ratio = f"{old['seconds'] / ours['seconds']:.1f}"
-        rows.append([name, f"{ours['unknowns']:,}", _cell(ours), _cell(old), ratio])
-    return table(["3D case", "unknowns", "`stokes`", f"`stokes` of {_RELEASE}", "ratio"], rows)
 
 
 def pressure(results: Results) -> str:

@@ -11,7 +11,7 @@ from ..frontends.past import Contact
 from ..frontends.protocol import Problem
 from ..numerics import Array, Index, Mask
 from ..petsc import native
-from .given import Given
+from .given import GivenBounds
 
 _ROUND_OFF = 1e-12
 """A Dirichlet value and a bound that come from one formula may differ by this share."""
@@ -44,7 +44,7 @@ class Box:
     """-1 on the rows whose residual is the negative of an energy's derivative, else 1."""
 
     @classmethod
-    def of(cls, given: Given, problem: Problem) -> "Box":
+    def of(cls, given: GivenBounds, problem: Problem) -> "Box":
         """Return that of a problem. In a TS, the SNES's unknown need not be the state."""
         stage, free = problem.stage, ~problem.fixed
         if native.type_of_ts(stage.snes) == "rosw":
@@ -107,7 +107,7 @@ class Box:
         return np.where(self.resting(x, f), 0, f)
 
 
-def refuse_dirichlet_values(given: Given, problem: Problem, x: Array, f: Array) -> None:
+def refuse_dirichlet_values(given: GivenBounds, problem: Problem, x: Array, f: Array) -> None:
     """Raise if a Dirichlet value is outside its bounds. The residual at the state x is f."""
     x = problem.with_boundary_values(x, np.nan_to_num(f))
     lower, upper = map(problem.stage.state, given)
@@ -120,7 +120,7 @@ def refuse_dirichlet_values(given: Given, problem: Problem, x: Array, f: Array) 
         )
 
 
-def unknown_within(given: Given, problem: Problem, state: Array) -> Array:
+def unknown_within(given: GivenBounds, problem: Problem, state: Array) -> Array:
     """Return the SNES's unknown, which touches its bounds exactly wherever the state does."""
     stage = problem.stage
     x = np.where(state <= stage.state(given.lower), given.lower, stage.unknown(state))

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ..iteration.secant.scheme import Secant
 from ..iteration.state import Iterate, Step
 from ..methods.inner import Inner
-from ..methods.newton import Newton, Tangent, failure_of_newton, guarded_tangent
+from ..methods.newton import Newton, NewtonTangent, failure_of_newton, guarded_tangent
 from ..methods.polyalgorithm import Method, Polyalgorithm, Turn
 from ..numerics import Array
 from ..petsc.composition import use_forms
@@ -54,7 +54,7 @@ class ReducedNewton(Newton):
         f = box.projected(x := box.clip(x), box.signs * iterate.f)
         return replace(iterate, x=x, f=f, fnorm=self._flow.ranks.norm(f))
 
-    def _tangent(self) -> Tangent:
+    def _tangent(self) -> NewtonTangent:
         self._reduced = _ReducedTangent(self.step_for, self._stage.layout)
         return self._reduced
 
@@ -67,7 +67,7 @@ class ReducedNewton(Newton):
         return linear.solve(tangent, tangent.m, f, None, restraint)
 
 
-class _ReducedTangent(Tangent):
+class _ReducedTangent(NewtonTangent):
     """Takes vectors of the unknowns that are not held."""
 
     def __init__(self, solve: Callable[[Array], Array], layout: PETSc.Vec) -> None:

@@ -14,7 +14,7 @@ from ..petsc import members, native
 from ..petsc.runtime import as_vec
 
 
-class Given(NamedTuple):
+class GivenBounds(NamedTuple):
     """This rank's bounds on the SNES's unknown. Where there is none, it is infinite."""
 
     lower: Array
@@ -26,7 +26,7 @@ def has_bounds(snes: PETSc.SNES) -> bool:
     return _has_vectors(snes) or bool(_function_of(snes)) or _dm_has_bounds(snes)
 
 
-def bounds_of(snes: PETSc.SNES, x: PETSc.Vec) -> Given | None:
+def bounds_of(snes: PETSc.SNES, x: PETSc.Vec) -> GivenBounds | None:
     """Return the present bounds, if there are any, or raise if no value can satisfy them."""
     if not has_bounds(snes):
         return None
@@ -44,7 +44,7 @@ def bounds_of(snes: PETSc.SNES, x: PETSc.Vec) -> Given | None:
     for fault, count in zip(faults, ranks.total(*map(np.sum, faults.values())), strict=True):
         if count:
             raise AuxFlowError(f"{fault} at {count:.0f} of the {x.getSize()} unknowns.")
-    return Given(lower, upper)
+    return GivenBounds(lower, upper)
 
 
 def refuse_settings(settings: Settings) -> None:

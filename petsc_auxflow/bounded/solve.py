@@ -12,7 +12,7 @@ from ..iteration.state import Iterate
 from ..numerics import Array
 from .box import Box, refuse_dirichlet_values
 from .flow import BoundedFlow
-from .given import Given
+from .given import GivenBounds
 from .linear import BoundedSolver
 
 _NEAR = 0.1
@@ -20,7 +20,7 @@ _NEAR = 0.1
 
 
 def posed_within(
-    given: Given, front_end: FrontEnd, posed: Posed, tally: Tally, kept: KeptMatrix | None
+    given: GivenBounds, front_end: FrontEnd, posed: Posed, tally: Tally, kept: KeptMatrix | None
 ) -> tuple[BoundedFlow, Iterate]:
     """Return the flow and its guess, moved into the bounds. An error keeps the user's guess."""
     problem, state = posed

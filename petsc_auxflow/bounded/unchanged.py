@@ -13,7 +13,7 @@ from ..petsc import limits, members, native
 from ..petsc.members import Counts
 from ..petsc.reasons import Reason
 from .box import Box
-from .given import Given
+from .given import GivenBounds
 
 _ZERO = 1e-8
 """By default, that solver takes an unknown this near a bound to be on it, in any units."""
@@ -36,7 +36,7 @@ class Vinewtonrsls(Newtonls, Inner):
 
     _type = "vinewtonrsls"
 
-    def __init__(self, problem: Problem, given: Given) -> None:
+    def __init__(self, problem: Problem, given: GivenBounds) -> None:
         super().__init__(problem)
         self._given, self._box, named = given, Box.of(given, problem), limits.named(problem.snes)
         self._options = {key: value for key, value in named.items() if key.startswith("snes_vi_")}

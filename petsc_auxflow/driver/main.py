@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import BAD_INPUT, CONVERGED, CRASHED, DIVERGED, AuxFlowError
+from ..trial.command import run_script
+from ..trial.launcher import is_first_rank
+from ..trial.script import HOSTS
 from .inputs.arguments import petsc_words, read_arguments
 from .inputs.usage import help_text
 from .sweeps.sweepfile import Sweep
-from .trial.command import run_script
-from .trial.launcher import is_first_rank
-from .trial.script import HOSTS
 
 
 def main() -> int:

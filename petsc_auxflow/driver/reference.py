@@ -2,7 +2,7 @@
 
 from ..options import STEM, Settings
 from ..text.tables import markdown
-from .inputs.choices import Choices, Command, Conditions, Region, Requests
+from .inputs.choices import Choices, Command, Conditions, RegionOptions, Requests
 
 
 def page() -> str:
@@ -27,7 +27,7 @@ error. PETSc's monitors, tolerances, `-snes_max_it` and `-snes_view` work as for
 
 {markdown(Conditions, "", "_<tag>")}
 
-{markdown(Region, "region_<tag>_")}
+{markdown(RegionOptions, "region_<tag>_")}
 
 {markdown(Requests, "", "_<name>")}
 

@@ -36,7 +36,7 @@ _LAMINAR = 2000
 """Above this Reynolds number, even the flow in a straight pipe is turbulent."""
 
 
-class Run(NamedTuple):
+class Solved(NamedTuple):
     """A job that has been solved."""
 
     record: Record
@@ -88,7 +88,7 @@ def checked(job: Job) -> Job:
     return job
 
 
-def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
+def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Solved | None) -> Solved:
     """Solve from zero, or from the solution on a coarser mesh."""
     target, variable = job.target, fd.Constant(0.0)
     job = job.with_variable(variable) if target else job
@@ -97,7 +97,7 @@ def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
         start_from(model, Sampler(coarser.model, everywhere=True))
     elif not coarser:
         sample(job.probes, model)  # which refuses one outside the mesh, before the solve
-    solver, runs = model.solver(job.parameters), list[Run]()
+    solver, runs = model.solver(job.parameters), list[Solved]()
 
     def result_at(value: float) -> float:
         assert target is not None
@@ -127,7 +127,7 @@ def on_one_mesh(job: Job, comm: MPI.Comm, coarser: Run | None) -> Run:
     )
 
 
-def _solved(job: Job, model: Model, solver: Solver) -> Run:
+def _solved(job: Job, model: Model, solver: Solver) -> Solved:
     record = solve(solver) | provenance(job)
     record.update(results={}, warnings=list(job.warnings))
     asked = (name for name in job.solver_options if not name.startswith(_READ_ELSEWHERE))
@@ -135,7 +135,7 @@ def _solved(job: Job, model: Model, solver: Solver) -> Run:
     mu = viscosity_of(model, plugin := plugin_of(solver))
     contact = (plugin.contact(), plugin.reaction()) if plugin and model.bounds else ()
     if record["status"] != "converged":
-        return Run(record, model, mu, contact, Level({}))
+        return Solved(record, model, mu, contact, Level({}))
     model.centre_pressure()
     level, balance, jumps, plugs = measure(job, model, mu)
     values, lines = sample(job.probes, model)
@@ -146,7 +146,9 @@ def _solved(job: Job, model: Model, solver: Solver) -> Run:
         record["warnings"].append("at this Reynolds number, a real flow may not be steady.")
     if balance.fault:
         _fail(record, "UNBALANCED", balance.fault)
-    return Run(record, model, mu, contact, level._replace(results=record["results"]), jumps, plugs)
+    return Solved(
+        record, model, mu, contact, level._replace(results=record["results"]), jumps, plugs
+    )
 
 
 def _fail(record: Record, reason: str, cause: str) -> None:

@@ -12,7 +12,7 @@ from .inputs.memory import has_room, peak_memory
 from .model.job import Job
 from .reports.marking import marked
 from .reports.settling import Level, Settling, settling
-from .run import Run, on_one_mesh
+from .run import Solved, on_one_mesh
 
 _NEARLY = 2
 """A check refines too, so it is due when the errors are within this many times what is asked."""
@@ -21,7 +21,7 @@ _RESOLVED = 0.1
 _KEPT = ("unknowns", "iterations", "seconds", "results")
 
 
-def run_job(job: Job, comm: MPI.Comm, show: Callable[[Record], object] = lambda _: None) -> Run:
+def run_job(job: Job, comm: MPI.Comm, show: Callable[[Record], object] = lambda _: None) -> Solved:
     """Solve. Only a solution whose mass and forces balance has results. Each level is shown."""
     with with_options("", job.solver_options, override=True):
         run = on_one_mesh(job := job.on_ranks(comm), comm, None)
@@ -30,7 +30,7 @@ def run_job(job: Job, comm: MPI.Comm, show: Callable[[Record], object] = lambda 
     return run
 
 
-def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object]) -> Run:
+def _settled(job: Job, comm: MPI.Comm, run: Solved, show: Callable[[Record], object]) -> Solved:
     """Refine where the error is, and end with a level that checks the rest of the mesh."""
     share, levels, records, peaks = job.choices.tolerance, [run.level], [run.record], list[int]()
     is_checked, why = False, ""
@@ -61,7 +61,7 @@ def _settled(job: Job, comm: MPI.Comm, run: Run, show: Callable[[Record], object
     return run._replace(record=record)
 
 
-def _seems_settled(job: Job, run: Run, levels: list[Level]) -> bool:
+def _seems_settled(job: Job, run: Solved, levels: list[Level]) -> bool:
     """The volume of the plugs is left aside, as it is the check that refines their edges."""
     if len(levels) == 1:
         return bool(run.jumps and run.jumps.share < _RESOLVED * job.choices.tolerance)
@@ -69,7 +69,7 @@ def _seems_settled(job: Job, run: Run, levels: list[Level]) -> bool:
     return set(near.unsettled) <= {*near.hopeless, "unyielded_share"}
 
 
-def _next(job: Job, run: Run, found: Settling, is_due: bool) -> tuple[Job, bool]:
+def _next(job: Job, run: Solved, found: Settling, is_due: bool) -> tuple[Job, bool]:
     """Return the next level, and whether it is a check. One comes early if it may not fit later."""
     if not job.is_adaptive:
         return job.refined(None, False), True

@@ -17,7 +17,7 @@ _WORDS = re.compile(rf'"[^"]{{0,80}}"|{_WORD}(?: {{0,3}}{_IN_BRACKETS})?|{_IN_BR
 """Between spaces, a unit in brackets stays with its name. The bounds keep the search linear."""
 
 
-class Layout(NamedTuple):
+class Headings(NamedTuple):
     """Where a table's quantities are."""
 
     row: int
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
         return places
 
 
-def layout_of(lines: list[tuple[int, str]]) -> Layout | None:
+def layout_of(lines: list[tuple[int, str]]) -> Headings | None:
     """Return the first table among some numbered lines, none of which is blank."""
     layouts = (
         _layout_at(lines[start : start + 1 + _NEAR], delimiter)
@@ -65,7 +65,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _layout_at(lines: list[tuple[int, str]], delimiter: str) -> Layout | None:
+def _layout_at(lines: list[tuple[int, str]], delimiter: str) -> Headings | None:
     """Return the table whose headings are on the first line, if they are."""
     titles = cells_of(lines[0][1], delimiter)
     columns = {i: heading for i, title in enumerate(titles) if (heading := heading_of(title))}
@@ -75,4 +75,4 @@ def _layout_at(lines: list[tuple[int, str]], delimiter: str) -> Layout | None:
     has_numbers = any(sum(bool(NUMBER.match(tidy(c))) for c in cells) > 1 for cells in below)
     is_title = delimiter == " " and len(columns) < len(titles) / 2
     is_table = (has_numbers or not lines[2:]) and not is_title
-    return Layout(lines[0][0], delimiter, titles, columns) if is_table else None
+    return Headings(lines[0][0], delimiter, titles, columns) if is_table else None

@@ -12,7 +12,7 @@ from ..errors import AuxFlowError
 from ..text.files import read_text
 from ..text.numbers import NUMBER, decimal_mark, is_number, tidy, to_float
 from .columns import SI, factor_of, heading_of, is_unit, units_in
-from .layout import DELIMITERS, Layout, cells_of, layout_of
+from .layout import DELIMITERS, Headings, cells_of, layout_of
 
 _COMMENT = re.compile(r"\s*[#%](?![A-Z/0]+[!?]|N/?[AV]\b)")
 """A spreadsheet's error, such as #DIV/0!, is no comment."""
@@ -62,7 +62,7 @@ def read_measurements(path: Path) -> Measurements:
 class _Reader:
     """Sorts the lines of one table."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Headings) -> None:
         self._layout, self._places = layout, layout.places()
         self._units: dict[str, str] = {}
         self._data: list[tuple[int, dict[str, Entry]]] = []

@@ -120,8 +120,8 @@ class Newton(Inner):
         inner.getKSP().getPC().setType("python")
         inner.getKSP().getPC().setPythonContext(tangent)
 
-    def _tangent(self) -> "Tangent":
-        return Tangent(self.step_for)
+    def _tangent(self) -> "NewtonTangent":
+        return NewtonTangent(self.step_for)
 
     def _update(self, inner: PETSc.SNES, iteration: int) -> None:
         self._snes.setIterationNumber(iteration)
@@ -239,7 +239,7 @@ def guarded_tangent(at: Iterate) -> Linearisation:
     return Linearisation(at, m, 2 * growth / c, c)
 
 
-class Tangent:
+class NewtonTangent:
     """Stands for a matrix that only the flow can solve with: as the PC, and as the Mat."""
 
     def __init__(self, solve: Callable[[Array], Array]) -> None:

@@ -10,7 +10,7 @@ from ..petsc.runtime import copy_null_spaces, with_options
 from .entries import block_size, renew_inverse_diagonal
 from .galerkin import Galerkin
 from .lines import Lines, VertexLines, vertex_lines
-from .probe import Probe
+from .probe import CycleProbe
 from .space import Space
 
 _MANY = 0.02
@@ -51,7 +51,7 @@ class Cycle:
     """A V-cycle for one matrix. By default it is linear, and symmetric if the matrix is."""
 
     def __init__(
-        self, owner: PETSc.PC, matrix: PETSc.Mat, space: Space | None, probe: Probe
+        self, owner: PETSc.PC, matrix: PETSc.Mat, space: Space | None, probe: CycleProbe
     ) -> None:
         self._matrix, self._probe, self._pattern = matrix, probe, native.pattern_of(matrix)
         self._prefix, self._ranks = owner.getOptionsPrefix() or "", Ranks(owner.comm.tompi4py())
@@ -109,7 +109,7 @@ class Cycle:
             native.call("PCSORSetSymmetric", ksp.getPC(), sweep)
         return smoothers
 
-    def fits(self, matrix: PETSc.Mat, probe: Probe) -> bool:
+    def fits(self, matrix: PETSc.Mat, probe: CycleProbe) -> bool:
         """Tell whether the levels can serve a matrix. A failure would stay in them."""
         if matrix != self._matrix or probe.is_convective > self._probe.is_convective:
             return False

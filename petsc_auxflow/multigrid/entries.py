@@ -17,7 +17,7 @@ TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
 _GETTERS = {"AIJ": "MatSeqAIJGetArrayRead", "BAIJ": "MatSeqBAIJGetArray"}
 
 
-class Part(NamedTuple):
+class MatrixPart(NamedTuple):
     """The blocks of the owned rows in the owned columns, or in the others. AIJ's are 1 × 1."""
 
     handle: ctypes.c_void_p
@@ -47,7 +47,7 @@ def block_size(matrix: PETSc.Mat) -> int:
     return int(matrix.getBlockSize()) if "baij" in matrix.getType() else 1
 
 
-def parts_of(matrix: PETSc.Mat) -> list[Part]:
+def parts_of(matrix: PETSc.Mat) -> list[MatrixPart]:
     """Return the parts of a matrix. They are valid for as long as its pattern stays."""
     size, kind = block_size(matrix), matrix.getType()[3:].upper()
     owned = np.arange(*(end // size for end in matrix.getOwnershipRangeColumn()))
@@ -60,12 +60,12 @@ def parts_of(matrix: PETSc.Mat) -> list[Part]:
     return [_part(inner, kind, size, owned), _part(outer, kind, size, others)]
 
 
-def _part(handle: ctypes.c_void_p, kind: str, size: int, numbers: Index) -> Part:
+def _part(handle: ctypes.c_void_p, kind: str, size: int, numbers: Index) -> MatrixPart:
     rows, starts, columns, done = Int(), POINTER(Int)(), POINTER(Int)(), ctypes.c_bool()
     flags = Int(0), ctypes.c_bool(False), ctypes.c_bool(size > 1)  # shift, symmetric, by blocks
     call("MatGetRowIJ", handle, *flags, byref(rows), byref(starts), byref(columns), byref(done))
     ends = _view(starts, rows.value + 1)
-    return Part(handle, size, ends, _view(columns, ends[-1]), numbers, _GETTERS[kind])
+    return MatrixPart(handle, size, ends, _view(columns, ends[-1]), numbers, _GETTERS[kind])
 
 
 def _view(pointer: Any, size: int) -> Any:

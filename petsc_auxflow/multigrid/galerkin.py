@@ -5,8 +5,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..numerics import Array, Index, Mask
+from ..petsc.blocks import rows_of
 from .entries import block_entries, block_size, parts_of, pattern
-from .space import Space, matrix_of, rows_of, values_at
+from .space import Space, matrix_of, values_at
 
 
 class Galerkin:

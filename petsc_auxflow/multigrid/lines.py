@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..numerics import Array, Index
 from ..numerics.points import Ranks
+from ..petsc.blocks import rows_of
 from .entries import block_entries, block_size, parts_of, pattern
-from .space import Space, matrix_of, rows_of, values_at
+from .space import Space, matrix_of, values_at
 
 _SHORT = 1 / 5
 """An edge is short below this share of its cell's diameter. Point smoothers are faster above."""

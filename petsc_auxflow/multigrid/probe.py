@@ -14,7 +14,7 @@ _SKEW = 0.7
 The space of degree 1, whose number is twice that, then oscillates and corrects nothing."""
 
 
-class Probe(NamedTuple):
+class CycleProbe(NamedTuple):
     """The traits of a matrix that its levels depend on."""
 
     fixed: Mask
@@ -22,7 +22,7 @@ class Probe(NamedTuple):
     is_convective: bool
 
 
-def probe(matrix: PETSc.Mat) -> Probe:
+def probe(matrix: PETSc.Mat) -> CycleProbe:
     """Multiply by the matrix and by its transpose."""
     diagonal = matrix.getDiagonal()
     d, rough = diagonal.array_r, np.random.default_rng(0).uniform(-1, 1, diagonal.getLocalSize())
@@ -34,4 +34,4 @@ def probe(matrix: PETSc.Mat) -> Probe:
         skew = y.array_r.copy()
         matrix.multTranspose(x, y)
         is_skew = abs(skew - y.array_r) > _SKEW * abs(d)
-    return Probe(fixed, Ranks(matrix.comm.tompi4py()).any(is_skew & ~fixed))
+    return CycleProbe(fixed, Ranks(matrix.comm.tompi4py()).any(is_skew & ~fixed))

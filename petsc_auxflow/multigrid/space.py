@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..numerics import HALF_DIGITS, Array, Index
+from ..petsc.blocks import rows_of
 
 T = TypeVar("T", bound=np.generic)
 
@@ -40,12 +41,6 @@ def weights_of(interpolation: PETSc.Mat) -> sparse.csr_array:
     weights.data[abs(weights.data) < HALF_DIGITS] = 0
     weights.eliminate_zeros()
     return weights
-
-
-def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return a copy of the owned rows, with global columns."""
-    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
 
 
 def matrix_of(

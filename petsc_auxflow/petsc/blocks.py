@@ -6,7 +6,6 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import AuxFlowError
-from ..multigrid.space import rows_of
 from .runtime import NULL_SPACES, as_aij, raise_together
 
 _LARGEST_BLOCK = 1000
@@ -15,6 +14,12 @@ _SMALL_BLOCK = 8
 """Up to this size, a block need not be stored densely."""
 _INDEPENDENT = 1e-10
 """A vector that keeps less of its length when it is orthogonalised is only round-off."""
+
+
+def rows_of(matrix: PETSc.Mat) -> sp.csr_array:
+    """Return a copy of the owned rows, with global columns."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return sp.csr_array(matrix.getValuesCSR()[::-1], shape)
 
 
 class MatrixBlocks:

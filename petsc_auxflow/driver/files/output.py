@@ -15,10 +15,11 @@ from ..model.job import Job
 from ..model.sampling import nodal_values
 from ..parallel import on_first_rank
 from ..reports.plugs import is_unyielded
-from ..run import Run
+from ..run import Solved
 from .folder import Folder
+from .migration import ranks_of_unlisted
 from .plots import Picture, write_convergence, write_picture, write_profile
-from .store import Record, read_record, write_atomically, write_record
+from .store import Record, write_atomically, write_record
 from .table import as_csv
 
 FILES = ("solution.pvd", "solution", "convergence.png", "solution.png")
@@ -33,7 +34,7 @@ def require_writers(*packages: str) -> None:
             raise AuxFlowError(f"Writing results needs {package}: run `pip install {package}`.")
 
 
-def write_output(path: Path, job: Job, run: Run, *, with_record: bool) -> None:
+def write_output(path: Path, job: Job, run: Solved, *, with_record: bool) -> None:
     """Write a run's files, in place of an earlier run's. The record comes last."""
     model, comm = run.model, run.model.mesh.comm
     target = on_first_rank(lambda: _clear(path, comm.size, with_record), comm)
@@ -75,13 +76,8 @@ def _clear(path: Path, ranks: int, has_record: bool) -> Path:
 def _unlisted(path: Path, has_record: bool) -> list[str]:
     """Return the files of a release that kept no list. Its record vouches for them."""
     source = path / "record.json" if has_record else path.parents[1] / f"runs/{path.name}.json"
-    try:
-        record = read_record(source) or {}
-    except AuxFlowError:
-        return []
-    if "ranks" not in record or "warnings" in record:
-        return []
-    return ["record.json"] * has_record + [*FILES, *_pieces("solution", record["ranks"])]
+    ranks = ranks_of_unlisted(source)
+    return ["record.json"] * has_record + [*FILES, *_pieces("solution", ranks)] if ranks else []
 
 
 def _write_probes(folder: Folder, job: Job, record: Record) -> None:

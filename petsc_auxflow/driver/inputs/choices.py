@@ -172,7 +172,7 @@ class Requests:
 
 
 @dataclasses.dataclass(frozen=True)
-class Region:
+class RegionOptions:
     """The options -region_<tag>_*."""
 
     law: None = option(
@@ -213,6 +213,11 @@ def folded(name: str) -> str:
 def is_placed(name: str) -> bool:
     """Tell whether an option is for a part of the mesh, and so may override an earlier one."""
     return kind_of(name) is not None or name.startswith("region_")
+
+
+def placed_names(options: Options) -> list[str]:
+    """Return those of the options whose order matters."""
+    return [name for name in options if is_placed(name)]
 
 
 def is_for_problem(name: str) -> bool:

@@ -13,7 +13,7 @@ from ...options import take_law_parameters
 from ...text.tables import parse
 from ..meshes import read_mesh
 from ..meshes.summary import MeshFile, Reading
-from .choices import REGION_OPTION, Choices, Options, Region
+from .choices import REGION_OPTION, Choices, Options, RegionOptions
 from .expressions import Formula
 from .rheology import LAWS, arguments, check_convention, check_names, meaning
 
@@ -141,7 +141,7 @@ def _regions(options: Options, mesh: MeshFile) -> dict[str, tuple[set[int], Opti
         word, key = match[1], match[2]
         tags = mesh.regions.find(word, name)
         word = next((known for known, (same, _) in regions.items() if same == tags), word)
-        value = parse(Region, {key: text}, f"region_{word}_")[key] if key == "law" else text
+        value = parse(RegionOptions, {key: text}, f"region_{word}_")[key] if key == "law" else text
         regions.setdefault(word, (tags, {}))[1][key] = value
     return regions
 

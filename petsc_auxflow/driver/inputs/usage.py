@@ -7,7 +7,7 @@ import textwrap
 from ...options import STEM, Settings
 from ...presets import preset_names
 from ...text.tables import help_lines
-from .choices import CASE_SUMMARIES, Choices, Command, Conditions, Region, Requests
+from .choices import CASE_SUMMARIES, Choices, Command, Conditions, RegionOptions, Requests
 from .expressions import FUNCTIONS
 from .rheology import LAWS, PUBLISHED, own_parameters
 
@@ -37,7 +37,7 @@ def help_text() -> str:
         "Problem": help_lines(Choices, ""),
         "Boundaries and regions (a tag is a physical name or number; for boundaries, also all)": [
             *help_lines(Conditions, "", "_<tag>"),
-            *help_lines(Region, "region_<tag>_"),
+            *help_lines(RegionOptions, "region_<tag>_"),
         ],
         "Probes and targets": help_lines(Requests, "", "_<name>"),
         "Output": help_lines(Command, ""),

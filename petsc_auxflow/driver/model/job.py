@@ -40,7 +40,7 @@ from ..inputs.target import Target, target_of, with_variable
 from ..meshes.build import Meshing
 from ..meshes.summary import MeshFile
 from .cases import CASES
-from .probes import Probe, probes_of
+from .probes import ProbeOption, probes_of
 
 _MISSPELT = 0.76
 """A name this like one of ours is a slip, and not one of the many options that PETSc has."""
@@ -63,7 +63,7 @@ class Job:
     warnings: list[str] = dataclasses.field(default_factory=list)
     bounds: tuple[Formula | None, ...] = ()
     """The lower one and the upper one."""
-    probes: list[Probe] = dataclasses.field(default_factory=list)
+    probes: list[ProbeOption] = dataclasses.field(default_factory=list)
     target: Target | None = None
     magnet: bool = False
     meshing: Meshing | None = None

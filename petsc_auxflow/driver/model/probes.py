@@ -21,7 +21,7 @@ Profile = dict[str, list[float | None]]
 
 
 @dataclass(frozen=True)
-class Probe:
+class ProbeOption:
     """A point, or a line through two or more."""
 
     option: str
@@ -61,7 +61,7 @@ class Probe:
         return distances, np.column_stack([np.interp(distances, ends, x) for x in corners.T])
 
 
-def probes_of(options: Options, axes: str, stokes: bool, curl: int) -> list[Probe]:
+def probes_of(options: Options, axes: str, stokes: bool, curl: int) -> list[ProbeOption]:
     """Read the options -probe_<name> and -line_<name>."""
     probes = []
     for option, text in options.items():
@@ -74,11 +74,13 @@ def probes_of(options: Options, axes: str, stokes: bool, curl: int) -> list[Prob
         if (len(set(corners)) > 1) != (kind == "line") or (kind == "probe" and len(corners) > 1):
             expected = "two or more points, with ; between them" if kind == "line" else "one point"
             raise AuxFlowError(f"-{option} {text[:80]!r}: expected {expected}.")
-        probes.append(Probe(option, corners, axes, stokes, curl))
+        probes.append(ProbeOption(option, corners, axes, stokes, curl))
     return probes
 
 
-def sample(probes: list[Probe], model: Model) -> tuple[dict[str, float | None], dict[str, Profile]]:
+def sample(
+    probes: list[ProbeOption], model: Model
+) -> tuple[dict[str, float | None], dict[str, Profile]]:
     """Return the results at the points, and each line's profile. Raise if one misses the mesh."""
     results: dict[str, float | None] = {}
     lines, sampler = {}, Sampler(model) if probes else None

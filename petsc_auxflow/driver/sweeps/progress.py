@@ -6,7 +6,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 
-class Progress:
+class ProgressBar:
     """A bar on the first rank, which counts result files and so needs no messages."""
 
     def __init__(self, total: int, awaited: list[Path]) -> None:

@@ -10,8 +10,9 @@ from petsc4py import PETSc
 
 from ...errors import AuxFlowError, suggestion
 from ..files.folder import Folder
+from ..files.migration import edition_of, warnings_of_age
 from ..files.output import require_writers, write_output
-from ..files.store import EDITION, Record, prepare_folder, read_record, write_record
+from ..files.store import Record, prepare_folder, read_record, write_record
 from ..files.table import COUNTS, plot_table, print_table, with_error, write_csv
 from ..inputs.choices import Command, Options
 from ..model.job import Job
@@ -19,8 +20,8 @@ from ..parallel import Fatal, all_arrive, cause_of, is_full_disk, on_first_rank,
 from ..reports.results import result_names
 from ..run import checked, provenance
 from ..settle import run_job
-from .identity import had_other_order, record_path
-from .progress import Progress
+from .identity import record_path
+from .progress import ProgressBar
 from .sweepfile import Sweep
 
 _BALANCES = ("mass_balance", "force_balance")
@@ -35,7 +36,7 @@ def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
         raise AuxFlowError(f"-ranks_per_run {size} does not divide the {world.size} ranks.")
     jobs, paths, missing = on_first_rank(lambda: _plan(sweep, options, command))
     group = world.Split(world.rank // size)
-    failing, progress = group.Dup(), Progress(len(jobs), [paths[i] for i in missing])
+    failing, progress = group.Dup(), ProgressBar(len(jobs), [paths[i] for i in missing])
     for index in missing[world.rank // size :: world.size // size]:
         fields = _fields_of(paths[index]) if command.fields else None
         record = _attempt(jobs[index], fields, group, failing)
@@ -121,7 +122,7 @@ def _report(sweep: Sweep, jobs: list[Job], paths: list[Path], command: Command) 
         | record.get("results", {})
         | {f"{name}_error": error for name, error in record.get("errors", {}).items()}
         | {"residual": (record.get("residuals") or [None])[-1], "record": f"runs/{path.name}"}
-        | {"edition": record.get("edition", 1), "unsettled": " ".join(record.get("unsettled", ()))}
+        | {"edition": edition_of(record), "unsettled": " ".join(record.get("unsettled", ()))}
         | {name: job.options[job.name_of(typed)] for name, typed in varied.items()}
         for job, path, record in zip(jobs, paths, records, strict=True)
     ]
@@ -168,19 +169,4 @@ def _warnings(jobs: list[Job], records: list[Record]) -> list[str]:
     warnings += [f"in {count} of the runs, {text}" for text, count in said.most_common(_MOST_SAID)]
     if len(said) > _MOST_SAID:
         warnings.append(f"the records hold {len(said) - _MOST_SAID} more warnings.")
-    if stale := sum(
-        bool(job.mesh_file and r.get("results") and r.get("edition", 1) < EDITION)
-        for job, r in pairs
-    ):
-        warnings.append(
-            f"an earlier release stored {stale} of these runs, which have the edition 1 in the "
-            "table. They may be far off, as the changelog explains. -overwrite repeats them."
-        )
-    if old := sum("results" not in record for record in records):
-        swapped = any(had_other_order(record, job) for job, record in pairs)
-        warnings.append(
-            f"an earlier release stored {old} of these runs, with no results"
-            + ", and let a listed boundary value win at every corner" * swapped
-            + ". -overwrite repeats them."
-        )
-    return warnings
+    return warnings + warnings_of_age(pairs)

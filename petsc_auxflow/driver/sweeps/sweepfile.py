@@ -12,7 +12,6 @@ from ...text.files import read_text, refuse_undecoded
 from ..inputs.choices import COMMAND, Options, folded
 
 MOST_RUNS = 100_000
-_SECTIONS = ("options", "sweep")  # optional headings; they add nothing to the names under them
 _PAIRED, _OUTPUT = "paired", ("plot", "fields")
 
 Entry = tuple[str, object, object]
@@ -93,7 +92,7 @@ def _flatten(table: dict[str, Any], prefix: str, step: object) -> list[Entry]:
         if name == _PAIRED and tables and all(isinstance(part, dict) for part in tables):
             entries += [entry for part in tables for entry in _flatten(part, "", object())]
         elif isinstance(value, dict):
-            entries += _flatten(value, "" if name in _SECTIONS else f"{name}_", step)
+            entries += _flatten(value, f"{name}_", step)
         else:
             entries.append((name, value, step))
     return entries

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ...multigrid.space import rows_of
 from ...numerics import NOT_ZERO, Array, Mask
+from ...petsc.blocks import rows_of
 from ...petsc.runtime import as_aij, global_rows
 
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN

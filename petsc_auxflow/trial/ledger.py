@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ...numerics import Array
+from ..numerics import Array
 
 
 class Maker(Enum):

@@ -12,11 +12,11 @@ import ufl
 from dolfinx import cpp, fem
 from petsc4py import PETSc
 
-from ...forms.detect import Metadata
-from ...frontends.dolfinx.given import COMPILER_OPTIONS
-from ...frontends.stage import evaluate, nudged
-from ...numerics import Array
-from ...numerics.points import Ranks
+from ..forms.detect import Metadata
+from ..frontends.dolfinx.given import COMPILER_OPTIONS
+from ..frontends.stage import evaluate, nudged
+from ..numerics import Array
+from ..numerics.points import Ranks
 
 _SOURCES: weakref.WeakKeyDictionary[fem.Form, Metadata] = weakref.WeakKeyDictionary()
 """For each compiled linear form, the arguments that `fem.form` made it from."""

@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from ...errors import BAD_INPUT, NOT_CONVERGED
+from ..errors import BAD_INPUT, NOT_CONVERGED
 from .launcher import is_first_rank
 from .ledger import Ledger
 from .report import advice, side_by_side, table

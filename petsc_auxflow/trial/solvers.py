@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import AuxFlowError
-from ...forms.callers import user_frames
-from ...forms.describe import Unlifted
-from ...forms.detect import Refusals
-from ...frontends.protocol import FrontEnd
-from ...numerics import TINY, Array, Index
-from ...numerics.fields import Fields
-from ...numerics.points import Ranks
-from ...options import Settings
-from ...petsc.composition import has_left_npc
-from ...snes import AuxFlow
+from ..errors import AuxFlowError
+from ..forms.callers import user_frames
+from ..forms.describe import Unlifted
+from ..forms.detect import Refusals
+from ..frontends.protocol import FrontEnd
+from ..numerics import TINY, Array, Index
+from ..numerics.fields import Fields
+from ..numerics.points import Ranks
+from ..options import Settings
+from ..petsc.composition import has_left_npc
+from ..snes import AuxFlow
 from .compilation import Compilation
 from .ledger import Entry, Ledger
 

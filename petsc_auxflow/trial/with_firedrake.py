@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Callable
 
-from ...frontends.firedrake.analysis import analyse
-from ...frontends.firedrake.context import COMPILERS, Solver, activated, problem_of, user_of
-from ...frontends.firedrake.vectors import values_of
-from ...numerics.points import Ranks
+from ..frontends.firedrake.analysis import analyse
+from ..frontends.firedrake.context import COMPILERS, Solver, activated, problem_of, user_of
+from ..frontends.firedrake.vectors import values_of
+from ..numerics.points import Ranks
 from .compilation import Compilation
 from .ledger import Entry, Ledger, Origin
 from .solvers import caller, compare, counted, law_of, obstacle_of, switch, timed

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ...forms.callers import LIBRARIES
+from ..forms.callers import LIBRARIES
 from .ledger import Ledger
 
 HOSTS = ("firedrake", "dolfinx")
@@ -50,7 +50,7 @@ class Script:
         if pyplot := sys.modules.get("matplotlib.pyplot"):
             pyplot.close("all")
         if "firedrake" in sys.modules:
-            from ...frontends.firedrake.context import start_anew
+            from ..frontends.firedrake.context import start_anew
 
             start_anew()
         gc.collect()

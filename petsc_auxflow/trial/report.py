@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ...text.files import aligned
+from ..text.files import aligned
 from .ledger import Entry, Ledger, Maker
 
 _OPTIONS = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}

@@ -8,10 +8,10 @@ from typing import Any
 from dolfinx.nls.petsc import NewtonSolver
 from petsc4py import PETSc
 
-from ...frontends.dolfinx.analysis import analyse
-from ...frontends.dolfinx.given import Given, remember_constructor
-from ...frontends.dolfinx.layout import Layout
-from ...numerics.points import Ranks
+from ..frontends.dolfinx.analysis import analyse
+from ..frontends.dolfinx.given import Given, remember_constructor
+from ..frontends.dolfinx.layout import Layout
+from ..numerics.points import Ranks
 from .compilation import Compilation
 from .discovery import discover, record_forms
 from .ledger import Entry, Ledger, Maker, Origin
