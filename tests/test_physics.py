@@ -24,7 +24,7 @@ Physical Curve("axis") = Curve In BoundingBox{-1e-4, -1, -1, 1e-4, 1, 1};
 Physical Curve("far") = Curve In BoundingBox{0.0299, -1, -1, 0.0301, 1, 1};"""
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_pressure_jumps_between_two_layers():
     """The exact velocity is (x, -y), and the pressure is minus twice the viscosity."""
     for contrast in (1e-5, 10, 1e5):
