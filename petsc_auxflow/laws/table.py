@@ -56,8 +56,13 @@ class Table(Law):
         """Read a CSV file, as a rheometer or a spreadsheet saves it. Its values become SI units."""
         rates, stresses, rows, magnetic, taken = read_measurements(Path(path))
         points = sorted_points(rates, stresses, rows, magnetic, str(path))
-        curve_of(points, magnetic, str(path))  # so that a refusal names the file's rows
-        table = cls(*zip(*points, strict=True), stokes=stokes, magnetic=magnetic)
+        try:
+            table = cls(
+                *map(tuple, np.reshape([*points], (-1, 2)).T), stokes=stokes, magnetic=magnetic
+            )
+        except AuxFlowError:
+            curve_of(points, magnetic, str(path))  # so that a refusal names the file's rows
+            raise
         table.__dict__["_taken"] = taken
         return table
 

@@ -1,8 +1,8 @@
 """Refine some triangles or tetrahedra, and as few others as keep the mesh conforming.
 
-This is Plaza and Carey's method, as in PETSc's transform `refine_sbr`. That one takes minutes for
-20,000 tetrahedra, measures edges across a period wrongly, and in petsc4py 3.25 does not say where
-a new cell came from, which the smooth walls need to know.
+This is Plaza and Carey's method, as in PETSc's transform `refine_sbr`. That one takes 0.3 s for 234
+tetrahedra, and 3.3 s for 1,060. In petsc4py 3.25 it also does not say
+where a new cell came from, which the smooth walls need to know.
 """
 
 import itertools

@@ -57,10 +57,11 @@ class Pressure:
 
     def pins(self, space: WithGeometry) -> list[fd.DirichletBC]:
         """Return the conditions on the unused nodes of the pressure's part of a mixed space."""
-        unused = (~self._touched(own) for own in self._zones)
+        if self.size == 1:
+            return []
         return [
-            _AtNodes(space.sub(i), 0, tuple(np.flatnonzero(nodes).tolist()))
-            for i, nodes in enumerate(unused if self.size > 1 else ())
+            _AtNodes(space.sub(i), 0, tuple(np.flatnonzero(~self._touched(zones)).tolist()))
+            for i, zones in enumerate(self._zones)
         ]
 
     def _touched(self, zones: Zones) -> Mask:

@@ -82,12 +82,10 @@ def _nodes_beside(model: Model, space: WithGeometry, mark: int) -> Mask:
 def _held_otherwise(job: Job, model: Model, shape: tuple[int, ...]) -> Mask:
     """Mark what a built-in case, a bound or a magnet's axis holds, which is no piece's force."""
     held = np.zeros(shape, dtype=bool)
-    for bc in model.bcs if job.mesh_file is None else ():
+    axes = (c.pieces for c in job.conditions if c.kind == "axis" and model.magnet)
+    on_axis = [fd.DirichletBC(model.space, 0, pieces) for pieces in axes]
+    for bc in model.bcs if job.mesh_file is None else on_axis:
         held[bc.nodes[bc.nodes < len(held)]] = True
-    for axis in (c for c in job.conditions if c.kind == "axis" and model.magnet):
-        held[np.isin(np.arange(len(held)), fd.DirichletBC(model.space, 0, axis.pieces).nodes)] = (
-            True
-        )
     if model.bounds:
         u = model.solution.dat.data_ro
         near = HALF_DIGITS * model.mesh.comm.allreduce(abs(u).max(initial=0), op=max)
