@@ -85,7 +85,7 @@ def _nodes(kind: tuple[str, str, str], form: Any) -> list[Any]:
     return [fem.arrays(fem.interpolated(form.spaces[0], c))[0].copy() for c in coordinates]
 
 
-def _pose(program: Program, bounds: Bounds, plain: bool = False) -> list[Any]:
+def posed(program: Program, bounds: Bounds, plain: bool = False) -> list[Any]:
     """Pose the program, and return the bounds in its units."""
     form, vectors = program.form, []
     pose(program, plain)
@@ -107,7 +107,7 @@ def _run(program: Program, name: str, vectors: list[Any]) -> tuple[bool, int]:
 
 def attempt(program: Program, bounds: Bounds, name: str) -> Outcome:
     """Solve from the program's guess, which may violate the bounds."""
-    vectors = _pose(program, bounds)
+    vectors = posed(program, bounds)
     set_guess(program, functools.partial(run, program, "linear"))
     converged, steps = _run(program, name, vectors)
     values = np.concatenate([part.ravel() for part in fem.arrays(program.form.z)])
@@ -132,7 +132,7 @@ def _error(program: Program, bounds: Bounds) -> float:
     error = distance(found, exact(program)) if program.manufactured else np.inf
     if error <= RIGHT:
         return error
-    vectors = _pose(program, bounds, plain=True)
+    vectors = posed(program, bounds, plain=True)
     fem.assign(program.form.numbers["eps"], program.numbers["eps"] or NEARLY_BARE)
     write(program.form, found)
     _run(program, "tight, bounded", vectors)

@@ -95,7 +95,8 @@ def _small_step(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) 
     return PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE if is_small else 0
 
 
-def _solver(form: Form, options: dict[str, Any], has_test: bool = False) -> Any:
+def solver_for(form: Form, options: dict[str, Any], has_test: bool = False) -> Any:
+    """Return a solver, which is PETSc's unless the options name another."""
     peer = {"snes_type": "vinewtonrsls" if form.kind.has_bounds else "newtonls"}
     problem = fd.NonlinearVariationalProblem(form.F, form.z, form.bcs)
     solver = fd.NonlinearVariationalSolver(problem, solver_parameters=peer | options)
@@ -104,7 +105,7 @@ def _solver(form: Form, options: dict[str, Any], has_test: bool = False) -> Any:
     return solver
 
 
-def _solve(form: Form, solver: Any) -> bool:
+def solve(form: Form, solver: Any) -> bool:
     """Solve from the present state, and tell whether that converged."""
     bounds = None
     if form.kind.has_bounds:
@@ -125,7 +126,7 @@ def _polisher(kind: Kind) -> Any:
     nulls = (
         {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-14} if kind.physics == "insulated" else {}
     )
-    return _solver(form_for(kind), _ONE_STEP | nulls)
+    return solver_for(form_for(kind), _ONE_STEP | nulls)
 
 
 def _polished(loop: Loop, old: Any, found: Any) -> Any:
@@ -136,7 +137,7 @@ def _polished(loop: Loop, old: Any, found: Any) -> Any:
     _polisher(loop.kind).snes.getKSP().getPC().reset()  # MUMPS would keep other data's pivoting
     for _ in range(_MOST_POLISHES):
         before = form.read()
-        if not _solve(form, _polisher(loop.kind)):
+        if not solve(form, _polisher(loop.kind)):
             break
         if _error(loop, before, form.read()) < RIGHT / 100:
             return form.read()
@@ -194,19 +195,24 @@ class Step(NamedTuple):
         return "another branch" if is_chosen and is_apart else ""
 
 
+def begin(loop: Loop) -> Any:
+    """Give the unknown its first value, and return it."""
+    form = form_for(loop.kind)
+    form.assign(loop.units)
+    return form.write(form.z, loop.steps[0]["wall"] + np.outer(loop.start, form.bump.dat.data_ro))
+
+
 def steps_of(loop: Loop) -> Iterator[Step]:
     """Run a loop with solvers that are kept, for as long as AuxFlow converges."""
     form, has_test = form_for(loop.kind), loop.tolerance == "step test"
-    solvers = [_solver(form, loop.options | kind, has_test) for kind in (_AUXFLOW, {})]
-    state = loop.steps[0]["wall"] + np.outer(loop.start, form.bump.dat.data_ro)
-    form.assign(loop.units)
-    guess = form.write(form.z, state).copy(deepcopy=True)
+    solvers = [solver_for(form, loop.options | kind, has_test) for kind in (_AUXFLOW, {})]
+    guess = begin(loop).copy(deepcopy=True)
     for numbers in loop.steps:
         outcomes, answers = [], []
         for solver in solvers:
             form.assign(numbers | loop.units)
             form.old.assign(guess), form.z.assign(guess)
-            old, converged = form.read(), _solve(form, solver)
+            old, converged = form.read(), solve(form, solver)
             answers.append(form.z.copy(deepcopy=True))
             right = _polished(loop, old, found := form.read()) if converged else np.nan * old
             error = _error(loop, found, right) if converged else np.inf

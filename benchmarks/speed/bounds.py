@@ -5,7 +5,7 @@ from itertools import product
 from ..results import Record, Results, table
 from .problems import counts, obtain
 
-_CASES = ("obstacle", "obstacle, no load", "two bounds", "ice-free region")
+CASES = ("obstacle", "obstacle, no load", "two bounds", "ice-free region")
 _EXPONENTS, _CELLS = [1.5, 2, 3, 4, 20], (48, 128, 256)
 _PATIENCE = 3
 """A peer is stopped at so many times AuxFlow's time."""
@@ -14,7 +14,7 @@ _PATIENCE = 3
 def fronts(results: Results) -> str:
     """The matrices from zero, on finer and finer meshes."""
     rows = []
-    for case, linear in product(_CASES, ("mumps", "gamg")):
+    for case, linear in product(CASES, ("mumps", "gamg")):
         given = {"case": case, "exponents": _EXPONENTS, "linear": linear}
         meshes = [obtain(results, "obstacles.from_zero", n=n, **given)["runs"] for n in _CELLS]
         cells = (
@@ -28,7 +28,7 @@ def fronts(results: Results) -> str:
 def races(results: Results) -> str:
     """AuxFlow from zero, beside the best peer from a good guess."""
     rows = []
-    for case, p in ((_CASES[0], 1.5), *product(_CASES, [4])):
+    for case, p in ((CASES[0], 1.5), *product(CASES, [4])):
         found = obtain(
             results, "obstacles.race", case=case, n=256, p=p, linear="mumps", patience=_PATIENCE
         )
@@ -42,7 +42,7 @@ def races(results: Results) -> str:
 def loops(results: Results) -> str:
     """Time loops in which the front moves."""
     rows = []
-    for case, p in zip(_CASES, (1.5, 3, 3, 4), strict=True):
+    for case, p in zip(CASES, (1.5, 3, 3, 4), strict=True):
         totals = obtain(results, "obstacles.loop", case=case, n=96, p=p, steps=30)
         ours = totals.pop("AuxFlow")
         best = min(totals, key=lambda name: totals[name]["seconds"], default=None)
