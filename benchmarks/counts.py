@@ -13,6 +13,7 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -83,8 +84,8 @@ def _race(name: str) -> Iterator[Count]:
     from .speed.peers import PEERS
     from .speed.races import RACES
 
-    for size in ({"n": 2}, {}):  # the first compiles
-        setting = setting_of(**RACES[name] | size, for_peers=False)
+    for problem in (RACES[name] | {"n": 2}, RACES[name]):  # the first compiles
+        setting = setting_of(**problem, for_peers=False)
         (solver,) = PEERS["AuxFlow"](setting)
         solve = partial(Stages(setting.model, [solver]).run, math.inf)
         count = _counted(solver, solve, partial(_first_field, setting.model.solution))
@@ -168,7 +169,10 @@ def differs(new: Count, old: Count) -> bool:
 
 def compare(new: Counts, old: Counts) -> list[str]:
     """Print the totals of the solves that converge in both runs, and return what is worse."""
-    rows, faults = [], [f"differs: {key}" for key in new if key in old and differs(new[key], old[key])]
+    rows, faults = (
+        [],
+        [f"differs: {key}" for key in new if key in old and differs(new[key], old[key])],
+    )
     for group in dict.fromkeys(key[0] for key in new):
         both = [k for k in new if k[0] == group and k in old and new[k].answer and old[k].answer]
         rows.append([group, len(both)])
@@ -193,10 +197,10 @@ def main() -> None:
     del sys.argv[1:]  # PETSc reads them otherwise
     groups = tasks()
     batches = [(name, batch) for name in arguments.groups or groups for batch in groups[name]]
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        counts = {k: v for found in pool.starmap(run, batches, 1) for k, v in found.items()}
-        pool.close()  # PETSc would report a worker that is terminated as a crash
-        pool.join()
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        counts = {
+            k: v for found in pool.map(run, *zip(*batches, strict=True)) for k, v in found.items()
+        }
     arguments.output.write_bytes(pickle.dumps({key: tuple(c) for key, c in counts.items()}))
     stored = pickle.loads((arguments.against or arguments.output).read_bytes())
     if faults := compare(counts, {key: Count(*values) for key, values in stored.items()}):

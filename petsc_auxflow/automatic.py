@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from .frontends.protocol import FrontEnd, Outline
+from .core.problem import FrontEnd, Outline
 from .petsc import limits
 from .petsc.runtime import memory_of, with_options
 from .presets import preset

@@ -5,10 +5,10 @@ import sys
 from petsc4py import PETSc
 
 from .errors import AuxFlowError
-from .multigrid.cycle import Cycle
-from .multigrid.entries import TYPES
-from .multigrid.probe import probe
-from .multigrid.space import Space
+from .linear.multigrid.cycle import Cycle
+from .linear.multigrid.entries import TYPES
+from .linear.multigrid.probe import probe
+from .linear.multigrid.space import Space
 from .petsc.runtime import entered, event, print_lines
 
 

@@ -88,6 +88,15 @@ class Settings:
     """Firedrake's -mat_type and the like, which nobody else reads under the prefix of a TS."""
 
 
+def check_settings(settings: Settings) -> None:
+    """Refuse step options that the scheme would ignore."""
+    if settings.scheme in ("secant", "kacanov") and (settings.dt or settings.adapt):
+        raise AuxFlowError(
+            f"-{STEM}{'dt' if settings.dt else 'adapt'} has no meaning for {settings.scheme}, "
+            f"which has no time step. Choose -{STEM}scheme pseudo, split or beuler."
+        )
+
+
 def take_law_parameters(given: dict[str, str]) -> dict[str, str]:
     """Remove the options law_<parameter> from `given`, and return them by parameter."""
     return {name[4:]: given.pop(name) for name in list(given) if name.startswith("law_")}

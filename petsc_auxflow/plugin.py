@@ -2,34 +2,36 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from .automatic import Chooser
+from .core.history import Contact
+from .core.problem import Field, FrontEnd, Problem
+from .core.state import Iterate
 from .errors import AuxFlowError
 from .frontends.choice import front_end_for
-from .frontends.past import Contact
-from .frontends.protocol import Field, FrontEnd, Posed, Problem
-from .iteration.flow import Flow
-from .iteration.linear.effort import KeptMatrix
-from .iteration.linear.solver import LinearSolver, Tally
-from .iteration.schemes import check_settings
-from .iteration.start import faults_at
-from .iteration.state import Iterate
-from .iteration.verdict.diagnostics import Record, record
+from .linear.solver import Tally
+from .methods.flow import Flow
 from .numerics import Array
-from .options import Settings, read_settings, view_lines
-from .petsc.composition import use_forms
+from .options import Settings, check_settings, read_settings, view_lines
+from .petsc import members
+from .petsc.bounds import GivenBounds
+from .petsc.composition import refuse_unsupported, use_forms
 from .petsc.reasons import Diverged
 from .petsc.runtime import print_lines, report, with_error_text
-from .warm.guess import first_iterate
+from .solve.begin import begin
+from .solve.run import Run
+from .solve.verdict.diagnostics import Record, record
 
 
 @dataclasses.dataclass
 class Memory:
-    """What a plug-in keeps of a problem, from one solve to the next.
+    """What a plug-in keeps: the front end with its history, and the results of the last solve.
 
     It refers to the user's objects, which may refer to their solver. Python's collector sees the
     attributes of a PETSc object but not its plug-in, so the solver owns this.
@@ -37,19 +39,15 @@ class Memory:
 
     front_end: FrontEnd | None = None
     iterate: Iterate | None = None
-    kept: KeptMatrix | None = None
     contact: tuple[Contact, PETSc.Vec] | None = None
     """That of the last solve, if it had bounds, with a Vec like its unknown."""
-    has_refusals: bool = False
-    """Whether the data have shown that some term is not to be lifted."""
-    forms: object = None
-    """Stands for the front end's forms, if a preconditioner can derive operators from them."""
 
 
 class Plugin:
     """The part of a plug-in that Python can query, through `getPythonContext()`."""
 
     _default_scheme: str
+    _run: Run | None = None
     _ksp: PETSc.KSP | None = None
     """The linear solver, if it may have made operators from the lifted forms."""
 
@@ -100,7 +98,7 @@ class Plugin:
         """Drop everything that depends on the problem."""
         self._release_ksp()
         memory, self._tally = self._memory, Tally()
-        memory.front_end = memory.iterate = memory.kept = memory.contact = None
+        memory.front_end = memory.iterate = memory.contact = None
 
     def view(self, solver: PETSc.SNES | PETSc.TS, viewer: PETSc.Viewer) -> None:
         """Show the settings, the laws that were found, and what was not lifted."""
@@ -125,80 +123,69 @@ class Plugin:
     def _memory(self) -> Memory:
         return self._remembered() or Memory()
 
-    def _read(
-        self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, settings: Settings
-    ) -> FrontEnd:
-        """Forget the last solve, and return the front end of a new one."""
+    @property
+    def _front_end(self) -> FrontEnd:
+        assert self._memory.front_end is not None
+        return self._memory.front_end
+
+    def _read(self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, settings: Settings) -> None:
+        """Forget the results of the last solve, and find the front end of a new one."""
         self.history, self.cause, self._tally, memory = [], None, Tally(), self._memory
         solver.setAttr("auxflow_memory", memory)
         self._remembered, memory.iterate, memory.contact = weakref.ref(memory), None, None
-        front_end = front_end_for(snes, settings, memory.front_end)
-        memory.has_refusals &= front_end is memory.front_end
-        return self._use(snes, front_end)
+        self._use(snes, front_end_for(snes, settings, memory.front_end))
 
-    def _use(self, snes: PETSc.SNES, front_end: FrontEnd) -> FrontEnd:
-        if front_end is not (memory := self._memory).front_end:
-            memory.front_end, memory.kept = front_end, None
-            memory.forms = object() if front_end.has_own_forms else None
-        return front_end
+    def _use(self, snes: PETSc.SNES, front_end: FrontEnd) -> None:
+        self._memory.front_end = front_end
 
     def _begin(
-        self, front_end: FrontEnd, snes: PETSc.SNES, x: PETSc.Vec, settings: Settings
-    ) -> tuple[FrontEnd, Flow]:
-        """Accept the guess, and return its flow. If a term is no law, the front end is another."""
-        memory = self._memory
-        while True:
-            kept, memory.kept = memory.kept, None
-            flow, guess = self._flow_of(front_end, front_end.pose(snes, x), kept)
-            with (problem := flow.problem).in_use():
-                try:
-                    faults = faults_at(flow, guess)
-                except BaseException:
-                    problem.abandon(guess.x)
-                    raise
-            if not faults:
-                break
-            problem.abandon(problem.stage.guess)
-            front_end = self._use(snes, front_end.without(faults, snes, settings))
-            memory.has_refusals = True
-        self._ksp = problem.ksp if memory.forms else self._ksp
-        self._accept(flow, guess, x)
-        return front_end, flow
+        self,
+        snes: PETSc.SNES,
+        x: PETSc.Vec,
+        settings: Settings,
+        bounds: GivenBounds | None,
+        is_petscs: Callable[[FrontEnd, PETSc.SNES, GivenBounds | None], bool] = lambda *_: False,
+    ) -> tuple[Flow, Iterate] | None:
+        """Return the flow and its guess, with no term that the data show to be no law.
 
-    def _flow_of(
-        self, front_end: FrontEnd, posed: Posed, kept: KeptMatrix | None
-    ) -> tuple[Flow, Iterate]:
-        """Return the flow of a problem that has been posed, and its guess."""
-        problem, state = posed
-        flow = Flow(problem, LinearSolver(problem, self._tally, kept))
-        with problem.in_use():
-            return flow, first_iterate(flow, state)
+        None says that what is left is for PETSc's solver.
+        """
+        evaluations = (counts := members.of(snes, members.Counts)).nfuncs
+        while not is_petscs(self._front_end, snes, bounds):
+            refuse_unsupported(snes)
+            flow, guess, faults = begin(self._front_end, snes, x, bounds, self._tally)
+            if not faults:
+                self._ksp = flow.problem.ksp if self._front_end.forms else self._ksp
+                return flow, guess
+            self._use(snes, self._front_end.without(faults, snes, settings))
+            self._front_end.has_refusals = True
+        counts.nfuncs = evaluations  # less those that have checked the form
+        return None
+
+    @contextmanager
+    def _running(self, run: Run) -> Iterator[None]:
+        """Answer questions from a run, and afterwards from its last iterate."""
+        self._run = run
+        try:
+            with run.flow.problem.in_use():
+                yield
+        except BaseException:
+            run.flow.problem.abandon(run.last.x)
+            raise
+        finally:
+            self._run = None
+            self._memory.iterate = run.last if run.last.is_measured else None
 
     def _release_ksp(self) -> None:
         ksp, self._ksp = self._ksp, None
         if ksp is not None:
             use_forms(ksp, None)
 
-    @property
-    def _last(self) -> Iterate:
-        """The iterate that was accepted last."""
-        iterate = self._memory.iterate
-        assert iterate is not None
-        return iterate
-
-    def _accept(self, flow: Flow, iterate: Iterate, x: PETSc.Vec) -> None:
-        """Make an iterate the user's."""
-        memory, problem = self._memory, flow.problem
-        is_first = iterate.flux and not (memory.iterate and memory.iterate.flux)
-        if is_first and self._tally.solves:  # or else no step has relied on the model
-            problem.verify(iterate.x, lambda: flow.whole_residual(iterate))
-        memory.iterate, x.array_w[:] = iterate, self._unknown(problem, iterate.x)
-
-    def _unknown(self, problem: Problem, state: Array) -> Array:
-        return problem.stage.unknown(state)
+    def _last(self) -> Iterate | None:
+        return self._run.measured() if self._run else self._memory.iterate
 
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Field:
-        front_end, iterate = self._memory.front_end, self._memory.iterate
+        front_end, iterate = self._memory.front_end, self._last()
         if front_end is None or iterate is None:
             raise AuxFlowError("There is no auxiliary variable before a solve that lifts a term.")
         terms = iterate.points.law.slices
@@ -209,10 +196,10 @@ class Plugin:
         with np.errstate(all="ignore"):
             return front_end.field(values(iterate)[terms[term]], term, name)
 
-    def _diagnose(
-        self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int, dt: float | None
-    ) -> None:
-        self._keep(solver, lambda target: record(problem, self._last, iteration, dt, target))
+    def _diagnose(self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int) -> None:
+        self._keep(
+            solver, lambda target: record(problem, cast(Iterate, self._last()), iteration, target)
+        )
 
     def _keep(self, solver: PETSc.SNES | PETSc.TS, make: Callable[[Array | None], Record]) -> None:
         """If diagnostics are wanted, make a record from the reference, and keep or print it."""

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from .bounded.given import has_bounds
+from .core.state import Iterate
 from .errors import AuxFlowError
 from .frontends.matrices.inputs import NAMES
-from .iteration.schemes import papers_scheme
-from .iteration.schemes.transient import StepperState, Transient
-from .iteration.verdict.causes import with_cause
+from .methods.paper import papers_scheme
+from .methods.paper.transient import StepperState, Transient
 from .options import STEM
 from .petsc import native
-from .petsc.composition import use_forms
+from .petsc.bounds import has_bounds
 from .petsc.reasons import Diverged
 from .petsc.runtime import as_vec, attached, entered
 from .plugin import Plugin
+from .solve.verdict.causes import with_cause
 
 _ARRIVED = 1e-9
 """What is left of the time, as a share of the step, when only its round-off is."""
@@ -37,6 +37,7 @@ class AuxFlowTS(Plugin):
 
     _default_scheme = "beuler"
     _scheme: Transient | None = None
+    _iterate: Iterate
     _state: StepperState
     _wanted = _announced = 0.0
     """The next step as the scheme would have it, and as it was shortened for the TS."""
@@ -52,9 +53,11 @@ class AuxFlowTS(Plugin):
             except Diverged as failure:
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
                 flow = self._scheme and self._scheme.flow
-                self._explain(ts.comm, with_cause(flow, failure, self._last) if flow else failure)
+                self._explain(
+                    ts.comm, with_cause(flow, failure, self._iterate) if flow else failure
+                )
             if self._scheme:
-                self._scheme.flow.problem.show(self._last.x)
+                self._scheme.flow.problem.show(self._iterate.x)
         self._x.copy(ts.getSolution())
 
     def formSNESFunction(self, *given: PETSc.Object) -> None:
@@ -68,10 +71,10 @@ class AuxFlowTS(Plugin):
         wanted = self._wanted if ts.getTimeStep() == self._announced else ts.getTimeStep()
         taken = min(wanted, left)
         while True:
-            iterate, self._state = scheme.step(self._last, replace(self._state, dt=taken))
-            self._accept(scheme.flow, iterate, self._x)
+            iterate, self._state = scheme.step(self._iterate, replace(self._state, dt=taken))
+            self._accept(scheme, iterate)
             assert self._state.dt is not None
-            if iterate.damping:
+            if iterate.evidence.damping:
                 break
             taken = wanted = self._state.dt
         self._wanted = wanted if taken < wanted else self._state.dt
@@ -80,7 +83,8 @@ class AuxFlowTS(Plugin):
         ts.setTime(end if left - taken <= _ARRIVED * taken else ts.getTime() + taken)
         self._announced = min(self._wanted, self._next_stop(ts)[0])
         ts.setTimeStep(self._announced)
-        self._diagnose(ts, problem, ts.getStepNumber() + 1, self._announced)
+        self._memory.iterate = self._iterate.told(dt=self._announced)
+        self._diagnose(ts, problem, ts.getStepNumber() + 1)
 
     def _next_stop(self, ts: PETSc.TS) -> tuple[float, float]:
         """Return how far the next time is that a step must not cross, and that time."""
@@ -96,19 +100,25 @@ class AuxFlowTS(Plugin):
             raise AuxFlowError("AuxFlowTS cannot honour bounds; use AuxFlow as the SNES of a TS.")
         if settings.dt:
             ts.setTimeStep(settings.dt)
-        flow = self._begin(self._read(ts, snes, settings), snes, self._x, settings)[1]
-        use_forms(flow.problem.ksp, self._memory.forms)
+        self._read(ts, snes, settings)
+        begun = self._begin(snes, self._x, settings, None)
+        assert begun is not None
+        flow, self._iterate = begun[0], begun[0].measured(begun[1])
         settings = replace(settings, dt=ts.getTimeStep(), adapt=bool(settings.adapt))
-        scheme = papers_scheme(flow, settings, self._last)
+        scheme = papers_scheme(flow, settings)
         if scheme is None or settings.scheme == "kacanov":
             raise AuxFlowError(
                 f"AuxFlowTS needs a viscosity to lift and -{STEM}scheme beuler, pseudo or split."
             )
         self._wanted = self._announced = ts.getTimeStep()
-        iterate, self._state = scheme.start(self._last, scheme.first)
-        self._accept(flow, iterate, self._x)
-        self._diagnose(ts, flow.problem, 0, self._state.dt)
+        iterate, self._state = scheme.start(self._iterate, scheme.first)
+        self._accept(scheme, iterate.told(dt=self._state.dt))
+        self._diagnose(ts, flow.problem, 0)
         return scheme
+
+    def _accept(self, scheme: Transient, iterate: Iterate) -> None:
+        scheme.flow.accept(iterate, self._iterate)
+        self._memory.iterate = self._iterate = iterate
 
 
 def _announce(ts: PETSc.TS, dt: float) -> None:

@@ -6,8 +6,8 @@ from firedrake import *
 from processes import message_of, on_ranks
 from solvers import *
 
-from petsc_auxflow.multigrid.galerkin import Galerkin
-from petsc_auxflow.multigrid.probe import probe
+from petsc_auxflow.linear.multigrid.galerkin import Galerkin
+from petsc_auxflow.linear.multigrid.probe import probe
 
 LOW_ORDER = {"pc_type": "python", "pc_python_type": "petsc_auxflow.PCLowOrder"}
 CG = LOW_ORDER | {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_max_it": 400}

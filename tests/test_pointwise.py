@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from petsc_auxflow import laws
-from petsc_auxflow.frontends.protocol import Linearisation, State
-from petsc_auxflow.iteration import scales, start
-from petsc_auxflow.iteration.search import search
-from petsc_auxflow.iteration.secant import chord, resolvent
-from petsc_auxflow.iteration.state import Iterate, Step, Strain
+from petsc_auxflow.core.state import Iterate, State
+from petsc_auxflow.core.step import Linearisation, Step, Strain
+from petsc_auxflow.methods import scales, start
+from petsc_auxflow.methods.search import search
+from petsc_auxflow.methods.secant import chord, resolvent
 from petsc_auxflow.numerics.pointlaw import PointLaw
 from petsc_auxflow.numerics.points import Flux, Points, Ranks
 
@@ -186,7 +186,7 @@ def test_first_solution_is_scaled_to_its_least_energy(p, seed, rate, stress):
 def test_first_flux_is_scaled_to_the_true_dissipation(mu, seed, m):
     at, g = points(mu), tensors(seed)[0]
     q = (g * g).sum(1)
-    iterate = Iterate(np.zeros(1), at, g.T, q, np.zeros(1), 0.0, q)
+    iterate = Iterate(np.zeros(1), at, g.T, q, np.zeros(1), np.zeros(1), 0.0, q)
     scaled = start.scale_flux(replace(iterate, flux=flux(m * g, g)), np.full(N, m)).flux
     assert at.integral(scaled.power) == pytest.approx(at.integral(mu(q) * q))
     assert scaled.norm * np.sqrt(q) == pytest.approx(scaled.power)

@@ -11,9 +11,9 @@ from forms import CATALOGUE, p_laplace, scalar
 from processes import ROOT, python
 from solvers import *
 
+from petsc_auxflow.core.step import Linearisation
 from petsc_auxflow.frontends.choice import front_end_for
 from petsc_auxflow.frontends.firedrake.context import activated
-from petsc_auxflow.frontends.protocol import Linearisation
 from petsc_auxflow.options import Settings
 
 
@@ -25,9 +25,8 @@ def test_reading_ufl_needs_no_finite_element_library():
 
 
 PACKAGE = ROOT / "petsc_auxflow"
-LAYERS = """errors numerics text laws options presets petsc schur forms multigrid frontends
-attachment low_order automatic iteration warm methods bounded plugin snes ts __init__
-trial driver __main__"""
+LAYERS = """errors numerics text laws options presets petsc schur forms core linear methods solve
+frontends attachment low_order automatic plugin snes ts __init__ trial driver __main__"""
 
 
 def imported(path):

@@ -160,7 +160,7 @@ def test_loops_whose_first_steps_would_slide_to_another_root(seed, number):
 
 def test_fall_back_takes_a_step_that_is_tiny_only_beside_another_field(monkeypatch):
     """PETSc's backtracking drops that step, and its Newton then converges 19 % off."""
-    monkeypatch.setattr("petsc_auxflow.warm.scheme.may_leave_branch", lambda *_: True)
+    monkeypatch.setattr("petsc_auxflow.methods.secant.wrappers.may_leave_branch", lambda *_: True)
     *_, last = loops.steps_of(loops.draw(2, 225))
     assert last.ours.error < 1e-6 and last.newton.error > 0.1
 

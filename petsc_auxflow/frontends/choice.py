@@ -4,12 +4,12 @@ import sys
 
 from petsc4py import PETSc
 
+from ..core.problem import FrontEnd
 from ..errors import AuxFlowError
 from ..options import Settings
 from ..petsc import limits
 from ..petsc.runtime import attached
 from .opaque import OpaqueFrontEnd
-from .protocol import FrontEnd
 
 _WITH_PETSC = (
     'Call petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" and '

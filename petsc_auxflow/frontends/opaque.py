@@ -6,15 +6,16 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.problem import Field, FrontEnd, Problem
+from ..core.stage import Stage
+from ..core.state import State
+from ..core.step import Complement, Linearisation
 from ..errors import AuxFlowError
 from ..forms.traits import Traits
 from ..numerics import Array
 from ..numerics.fields import Fields, blocked
 from ..numerics.pointlaw import PointLaw
 from ..numerics.points import Points
-from .past import Loop
-from .protocol import Complement, Field, FrontEnd, Linearisation, Problem, State
-from .stage import Stage
 
 _RTOL, _RESTART = 1e-12, 200
 """A mass matrix is well conditioned beside its diagonal, so one close solve is cheap."""
@@ -52,11 +53,10 @@ class OpaqueFrontEnd(FrontEnd):
     """Poses an `OpaqueProblem`."""
 
     def __init__(self, why: str) -> None:
-        self._why, self._loop = why, Loop()
+        self._why = why
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> tuple[Problem, State]:
         problem = self.as_given(Stage.plain(snes, x))
-        problem.loop = self._loop
         return problem, problem.measure(problem.stage.guess)[0]
 
     def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
@@ -83,6 +83,8 @@ class RateProblem(OpaqueProblem):
 
     The user's linear solver is made for another matrix, so it has one of its own.
     """
+
+    takes_bounds = False
 
     def __init__(self, stage: Stage, mass: PETSc.Mat) -> None:
         """The rows of `mass` that have no time derivative must be empty, or an identity's."""

@@ -1,1 +1,1 @@
-"""PETSc's own solvers, and the order in which they and the secant scheme take turns."""
+"""The methods. Each maps an iterate and its own state to the next pair, and knows no mesh."""

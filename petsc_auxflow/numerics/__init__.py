@@ -13,6 +13,9 @@ HALF_DIGITS = EPS**0.5
 """A share that has lost half of its digits. A difference of long sums that is smaller than this may
 be round-off, and a matrix keeps the other half if its stiffnesses differ by no more."""
 
+NUDGE = 1e-6
+"""A change by this share is far above round-off, and leaves a value nearly as it is."""
+
 SLOWEST, FASTEST = 1e-140, 1e140
 """The range of strain rates whose squares floats can hold, with room for a law's constants."""
 

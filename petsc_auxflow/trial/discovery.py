@@ -12,9 +12,9 @@ import ufl
 from dolfinx import cpp, fem
 from petsc4py import PETSc
 
+from ..core.stage import evaluate, nudged
 from ..forms.detect import Metadata
 from ..frontends.dolfinx.given import COMPILER_OPTIONS
-from ..frontends.stage import evaluate, nudged
 from ..numerics import Array
 from ..numerics.points import Ranks
 

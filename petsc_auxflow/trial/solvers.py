@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.problem import FrontEnd
 from ..errors import AuxFlowError
 from ..forms.callers import user_frames
 from ..forms.describe import Unlifted
 from ..forms.detect import Refusals
-from ..frontends.protocol import FrontEnd
 from ..numerics import TINY, Array, Index
 from ..numerics.fields import Fields
 from ..numerics.points import Ranks

@@ -7,9 +7,8 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ...errors import AuxFlowError
-from ...iteration.schemes import check_settings
 from ...numerics import Array
-from ...options import STEM, Settings
+from ...options import STEM, Settings, check_settings
 from ...presets import preset
 from ...text.tables import parse
 from ..inputs.boundaries import Condition, conditions_of, given_conditions, is_weak, radial_axis

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from ufl.domain import extract_domains
 
+from ...core.problem import FrontEnd
 from ...errors import AuxFlowError
 from ...forms.describe import Unlifted
 from ...forms.detect import Library, Refusals, detect
@@ -13,7 +14,6 @@ from ...options import STEM, Settings
 from ...petsc.runtime import say_once
 from ..lifted.frontend import Analysis, shared
 from ..lifted.unlifted import fall_back, lifting_if_any, refuse_named_law
-from ..protocol import FrontEnd
 from .blocks import Blocks
 from .frontend import DolfinxFrontEnd
 from .given import Given

@@ -5,13 +5,13 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ...core.problem import Field, Outline, Posed
+from ...core.stage import Stage
 from ...forms.naming import names_of
 from ...numerics import Array
 from ...petsc import native
 from ..lifted.frontend import Analyse, LiftedFrontEnd
 from ..opaque import RateProblem
-from ..protocol import Field, Outline, Posed
-from ..stage import Stage
 from .matrices import Assembly
 from .problem import DolfinxProblem
 from .quadrature import DolfinxLifting

@@ -11,7 +11,7 @@ from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
 from ...errors import AuxFlowError
-from ...multigrid.pressure import excess
+from ...linear.multigrid.pressure import excess
 from ...numerics import Array, Index
 from ...petsc.runtime import as_vec, with_error_text
 from .quadrature import DolfinxLifting

@@ -5,14 +5,15 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from ...core.problem import Posed
+from ...core.stage import Stage
+from ...core.step import Linearisation
 from ...forms.describe import Unlifted
 from ...numerics import Array
 from ...petsc.runtime import as_vec
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
 from ..lifted.timestep import beyond_form
-from ..protocol import Linearisation, Posed
-from ..stage import Stage
 from .matrices import Assembly, Filled
 from .verify import Verified
 

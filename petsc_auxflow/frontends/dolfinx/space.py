@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, interpolation_matrix
 from petsc4py import PETSc
 
-from ...multigrid.space import Space, weights_of
+from ...linear.multigrid.space import Space, weights_of
 from ...numerics.points import Ranks
 from .given import Given
 from .layout import Field, Layout

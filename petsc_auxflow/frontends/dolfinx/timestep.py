@@ -8,11 +8,11 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from ...core.stage import Stage
 from ...errors import AuxFlowError
 from ...numerics import Array
 from ...petsc.runtime import attached, global_rows
 from ..lifted.timestep import NO_UDOT, read_rate
-from ..stage import Stage
 from .given import COMPILER_OPTIONS
 from .user import UserProblem
 

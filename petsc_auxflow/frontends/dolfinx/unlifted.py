@@ -4,12 +4,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ...core.problem import Problem
+from ...core.stage import Stage
 from ...forms.scalarise import Expr
 from ...numerics import Array
 from ..lifted.unlifted import UnliftedFrontEnd, UnliftedProblem
 from ..opaque import OpaqueProblem
-from ..protocol import Problem
-from ..stage import Stage
 from .blocks import assembler
 from .user import UserProblem
 from .verify import Verified

@@ -38,7 +38,7 @@ class UserProblem(Layout):
         if unknowns[0].dtype != np.float64:
             raise AuxFlowError("petsc-auxflow needs real, double-precision Functions.")
         super().__init__(given.u)
-        self.given = given
+        self.given, self.unknown = given, unknowns[0]
         self.residual: Parts = {}
         self.preconditioner: Parts = {}
         self.data: list[Expr] = []

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...core.stage import noise
 from ...errors import AuxFlowError
 from ...numerics import Array
 from ..lifted.host import Hosted
-from ..stage import noise
 from .user import UserProblem, array_of
 
 _SAME = 1e-6

@@ -6,13 +6,13 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
+from ...core.problem import FrontEnd
 from ...forms.describe import Unlifted
 from ...forms.detect import Hints, Refusals, detect
 from ...forms.scalarise import Expr
 from ...options import Settings
 from ..lifted.frontend import Analysis, shared
 from ..lifted.unlifted import UnliftedFrontEnd, fall_back, lifting_if_any, refuse_named_law
-from ..protocol import FrontEnd
 from .assembly import Assembly
 from .context import UserContext, analyses_on
 from .frontend import FiredrakeFrontEnd

@@ -52,7 +52,7 @@ class UserContext:
     def __init__(self, context: _SNESContext) -> None:
         self.native = context
         self.problem = context._problem
-        self.u = context._x
+        self.u, self.unknown = context._x, self.problem.u
         self.appctx = context.appctx
         dirichlet = all(isinstance(bc, fd.DirichletBC) for bc in self.problem.bcs)
         self.has_plain_rows = dirichlet and context._post_function_callback is None

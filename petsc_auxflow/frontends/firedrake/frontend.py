@@ -6,11 +6,11 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
+from ...core.problem import Field, Outline, Posed
+from ...core.stage import Stage
 from ...forms.naming import names_of
 from ...numerics import Array
 from ..lifted.frontend import Analyse, LiftedFrontEnd
-from ..protocol import Field, Outline, Posed
-from ..stage import Stage
 from .assembly import Assembly
 from .context import UserContext
 from .problem import FiredrakeProblem
@@ -22,13 +22,12 @@ from .vectors import values_of
 class FiredrakeFrontEnd(LiftedFrontEnd):
     """The lifted forms are evaluated by Firedrake's own callbacks."""
 
-    has_own_forms = True
     user: UserContext
     lifting: FiredrakeLifting
 
     def __init__(self, assembly: Assembly, again: Analyse, balance: bool) -> None:
         super().__init__(assembly.user, assembly.lifting, again, balance)
-        self.assembly = assembly
+        self.assembly, self.forms = assembly, object()
 
     def is_ready(self) -> bool:
         """Tell whether the analysis holds for the present data, and no other solve is using it."""

@@ -4,7 +4,7 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
-from ...multigrid.pressure import excess
+from ...linear.multigrid.pressure import excess
 
 
 class PCViscousMass(fd.MassInvPC):

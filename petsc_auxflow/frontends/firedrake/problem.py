@@ -5,12 +5,13 @@ from contextlib import AbstractContextManager, contextmanager
 
 from petsc4py import PETSc
 
+from ...core.problem import Posed
+from ...core.stage import Stage, evaluate
+from ...core.step import Linearisation
 from ...numerics import Array
 from ...petsc.runtime import as_vec
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
-from ..protocol import Linearisation, Posed
-from ..stage import Stage, evaluate
 from .assembly import Assembly
 from .vectors import load, values_of
 

@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ...forms.scalarise import Expr
-from ...multigrid.space import Space, weights_of
+from ...linear.multigrid.space import Space, weights_of
 from ...numerics import Array
 from .context import space_on
 

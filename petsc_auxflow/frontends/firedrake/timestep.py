@@ -7,6 +7,9 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ...core.problem import FrontEnd, Posed, Problem
+from ...core.stage import Stage, evaluate
+from ...core.step import Linearisation
 from ...errors import AuxFlowError
 from ...forms.detect import Refusals
 from ...numerics import HALF_DIGITS, Array
@@ -14,8 +17,6 @@ from ...options import Settings
 from ...petsc.runtime import attached
 from ..lifted.timestep import NO_UDOT, beyond_form, read_rate
 from ..opaque import OpaqueFrontEnd, OpaqueProblem, RateProblem
-from ..protocol import FrontEnd, Linearisation, Posed, Problem
-from ..stage import Stage, evaluate
 from .analysis import analyse
 from .context import Solver, UserContext, activated
 from .frontend import FiredrakeFrontEnd
@@ -29,8 +30,6 @@ class StageFrontEnd(FrontEnd):
     The residual stays the TS's own. The lent solver only evaluates the lifted forms.
     """
 
-    has_own_forms = True
-
     def __init__(
         self, solver: Solver, snes: PETSc.SNES, settings: Settings, refusals: Refusals
     ) -> None:
@@ -42,7 +41,7 @@ class StageFrontEnd(FrontEnd):
         rate = {} if self._udot is None else {self._udot: self._shift * user.u + self._offset}
         self._given, F = user, ufl.replace(user.problem.F, rate)
         inner = analyse(user.with_residual(F, settings.matrix_types), settings, refusals)
-        self._inner = inner
+        self._inner, self.forms = inner, object()
         for name in ("field", "values_of", "describe", "like_unknown"):
             setattr(self, name, getattr(inner, name))
         pc = snes.getKSP().getPC().getType()

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ...core.problem import Problem
+from ...core.step import Linearisation
 from ...numerics import Array, inner
 from ...numerics.fields import Fields
 from ...numerics.pointlaw import falls
-from ..protocol import Linearisation, Problem
 
 _SQUARES = 1e-3
 """The squares add up to q within this share, even where q is multiplied out and so cancels."""

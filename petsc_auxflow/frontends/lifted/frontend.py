@@ -6,14 +6,15 @@ from typing import Generic, NamedTuple, TypeVar
 import ufl
 from petsc4py import PETSc
 
+from ...core.history import History
+from ...core.problem import Field, FrontEnd, Problem
+from ...core.stage import Stage
 from ...forms.describe import describe, laws_of
 from ...forms.detect import Refusals
 from ...options import Settings
 from ...petsc import native
 from ...petsc.runtime import event
 from ..opaque import OpaqueProblem
-from ..protocol import Field, FrontEnd, Problem
-from ..stage import Stage
 from .host import Host
 from .lifting import Lifting
 from .unlifted import UnliftedProblem
@@ -31,6 +32,13 @@ class LiftedFrontEnd(FrontEnd):
 
     def __init__(self, user: Host, lifting: Lifting, again: Analyse, balance: bool) -> None:
         self.user, self.lifting, self._again, self.balance = user, lifting, again, balance
+        self.history = lifting.histories.get(user.unknown, History())
+
+    def remember(self, history: History) -> None:
+        self.history, self.lifting.histories[self.user.unknown] = (
+            history,
+            history._replace(kept=None),
+        )
 
     def has_own_steps(self, snes: PETSc.SNES, has_bounds: bool) -> bool:
         return bool(self.lifting.quads) or not native.has_jacobian(snes)

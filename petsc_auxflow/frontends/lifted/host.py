@@ -8,17 +8,19 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...core.problem import Field, Problem
 from ...forms.algebra import NOTHING
 from ...forms.scalarise import Expr
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import Fields
 from ...numerics.points import Ranks
-from ..protocol import Field, Problem
 
 
 class Host(Protocol):
     """The unknown of a solver, with its fields and boundary conditions."""
 
+    unknown: object
+    """The user's Function, or the first of them."""
     has_callbacks: bool
     """Whether functions of the user's see each state or matrix."""
 
@@ -77,10 +79,6 @@ class Hosted(Problem):
     def residual(self, x: Array) -> Array:
         with self._user.evaluating_at(x):
             return super().residual(x)
-
-    def note_residual_at(self, x: Array) -> None:
-        with self._user.evaluating_at(x):
-            pass
 
     def show(self, x: Array) -> None:
         self._user.move_to(x, self.layout)

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
+from ...core.history import History
+from ...core.step import Linearisation
 from ...forms.algebra import ONE, collect, monomials
 from ...forms.classify import (
     constraint_factors,
@@ -26,8 +29,6 @@ from ...forms.detect import Library, Refusals, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute, terminal
 from ...numerics import LEAST_C
-from ..past import Loop
-from ..protocol import Linearisation
 from .quadrature import AT_REST, Quadrature, differentiate
 
 
@@ -53,7 +54,8 @@ class Lifting(ABC):
         """1 to differentiate the nonlinear factors that are not lifted, and 0 to lag them."""
         self.row_scale = self._constant(1.0)
         """Multiplies the complement's rows of the fields that are not lifted."""
-        self.loop = Loop()
+        self.histories = WeakKeyDictionary[object, History]()
+        """For each unknown, what a new solver of this form inherits from the last."""
         self.checked_signs: list[float] | None = None
         """The signs that the laws had when the terms were found to agree with the data."""
         self.is_busy = False

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from ...core.problem import Posed
+from ...core.stage import Stage
+from ...core.state import State
+from ...core.step import Complement, Linearisation
 from ...forms.traits import Traits
 from ...numerics import NOT_ZERO, Array, Mask, inner
 from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...petsc.runtime import event
-from ..protocol import Complement, Linearisation, Posed, State, Unsampled
-from ..stage import Stage
 from .check import faults_of
 from .host import Host, Hosted
 from .lifting import Lifting
@@ -42,20 +44,22 @@ class _Orientation(NamedTuple):
 class LiftedProblem(Hosted, ABC):
     """The residual is the SNES's. A front end assembles the lifted forms."""
 
+    _orientation: _Orientation
+
     def __init__(
         self, stage: Stage, user: Host, lifting: Lifting, traits: Traits, balance: bool
     ) -> None:
         super().__init__(stage)
         self._adopt(user)
         self._lifting, self._balance = lifting, balance
-        self.traits, self.loop = traits, lifting.loop
+        self.traits = traits
         self._whole = whole = Fields(user.components, stage.guess.size, self.ranks)
         """The fields as the form has them."""
         counts = [len(components) for components in whole.components]
         self.fields, self.lifted = whole.split(lifting.pools(counts)), whole.rows_of(lifting.fields)
         self.can_correct = all(quad.term.variational for quad in lifting.quads)
         self.terms, self._guess = len(lifting.quads), stage.guess
-        self._orientation: _Orientation | None = None
+        self._spacing: float | None = None
 
     @abstractmethod
     def _refresh(self) -> None:
@@ -94,14 +98,14 @@ class LiftedProblem(Hosted, ABC):
         """Return the problem and its guess, which is sampled now if the model needs a check."""
         self._guess = guess
         if self._lifting.checked_signs is not None and self.is_passive:
-            return self, Unsampled(guess, own)
+            return self, State.unmeasured(guess, own)
         return self, replace(self.measure(guess)[0], own=own)
 
     @property
     def sign(self) -> float:
         return next(iter(self._signs), 1.0)
 
-    @property
+    @cached_property
     def row_signs(self) -> Array:
         signs = dict(reversed([*zip(self._fields_of_terms(), self._signs, strict=True)]))
         count = len(self._whole.components)
@@ -117,16 +121,13 @@ class LiftedProblem(Hosted, ABC):
 
     @property
     def extents(self) -> list[float]:
-        return self._oriented().extents
+        return self._orientation.extents
 
     @property
     def _signs(self) -> list[float]:
-        return [sign or 1.0 for sign in self._oriented().signs]
+        return [sign or 1.0 for sign in self._orientation.signs]
 
-    def _oriented(self) -> _Orientation:
-        return self._orientation or self._orient(self._sample(self._guess, None))
-
-    def _orient(self, samples: list[Samples]) -> _Orientation:
+    def _orient(self, samples: list[Samples]) -> None:
         """Read the signs and the extents from the first sample of this solve."""
         local, quads = [], self._lifting.quads
         for weights, *_, mu in samples:
@@ -142,14 +143,13 @@ class LiftedProblem(Hosted, ABC):
         )
         if self._lifting.checked_signs != self._orientation.signs:
             self._lifting.checked_signs = None
-        return self._orientation
 
     @property
     def is_checked(self) -> bool:
         return self._lifting.checked_signs is not None or not self._lifting.quads
 
     def check(self, guess: Array, f: Array, x: Array) -> dict[int, str]:
-        fields, signs = self._fields_of_terms(), self._oriented().signs
+        fields, signs = self._fields_of_terms(), self._orientation.signs
         faults = faults_of(self, self._whole, list(zip(fields, signs, strict=True)), guess, f, x)
         self._lifting.checked_signs = signs if faults == {} else None
         return faults or {}
@@ -165,13 +165,13 @@ class LiftedProblem(Hosted, ABC):
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
         samples = self._sample(x, d)
-        if self._orientation is None:
+        if not hasattr(self, "_orientation"):
             self._orient(samples)
         return self._state(x, samples)
 
     def forces(self, flux: Array) -> Array:
         with event("AuxFlowForces"):
-            slices = self._oriented().slices
+            slices = self._orientation.slices
             for quad, term, sign in zip(self._lifting.quads, slices, self._signs, strict=True):
                 quad.load_stress(flux[:, term] if sign > 0 else -flux[:, term])
             return np.where(self.fixed, 0, self._viscous_forces())
@@ -202,6 +202,7 @@ class LiftedProblem(Hosted, ABC):
         pc, lifting, matrices = self.ksp.getPC(), self._lifting, self._matrices()
         weights, diagonal = Weights(), 1.0
         if is_iterative(pc):
+            self._spacing = self._spacing or self._measure_spacing()
             weights = weights_for(lifting, linearisation, self.lifted, self._spacing)
             diagonal = self.sign * weights.dirichlet
         is_assembled = all(matrix.getType() != "python" for matrix in matrices)
@@ -216,9 +217,8 @@ class LiftedProblem(Hosted, ABC):
             constraints = ~self.lifted & ~self.fixed
             yield Complement(*matrices, sign * np.where(constraints, weights.constraints, 1.0))
 
-    @cached_property
-    def _spacing(self) -> float:
-        """The least distance over which the lifted fields can vary in a typical cell.
+    def _measure_spacing(self) -> float:
+        """Return the least distance over which the lifted fields can vary in a typical cell.
 
         A rough δu has that ratio to its strain, so on flat cells it follows the short edges.
         """

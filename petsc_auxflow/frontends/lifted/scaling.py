@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from ...core.step import Linearisation
 from ...forms.evaluate import value_if_uniform
 from ...numerics import Mask
 from ...petsc.factors import FACTORISATIONS
-from ..protocol import Linearisation
 from .lifting import Lifting
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...core.problem import Problem
+from ...core.stage import Stage, nudged
 from ...errors import AuxFlowError
 from ...numerics import Array, Mask
-from ..protocol import Problem
-from ..stage import Stage, nudged
 
 NO_UDOT = "This TS solves for the time derivative: name it with udot=."
 

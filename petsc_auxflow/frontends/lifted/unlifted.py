@@ -8,6 +8,8 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...core.problem import Field, Problem
+from ...core.stage import Stage
 from ...errors import AuxFlowError
 from ...forms.definite import Part, parts_of, sign_of
 from ...forms.describe import FALLING_BACK, NOTHING_FOUND, Unlifted, why_not_lifted
@@ -16,8 +18,6 @@ from ...forms.scalarise import Expr
 from ...options import STEM, Settings
 from ...petsc.runtime import say_once
 from ..opaque import OpaqueFrontEnd, OpaqueProblem
-from ..protocol import Field, Problem
-from ..stage import Stage
 from .host import Host, Hosted
 from .lifting import Lifting
 

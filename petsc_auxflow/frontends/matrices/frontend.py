@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
+from ...core.problem import FrontEnd, Problem
+from ...core.stage import Stage
+from ...core.state import State
 from ...errors import AuxFlowError
 from ...numerics import Array
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points, Ranks
 from ...options import Settings
 from ..opaque import RateProblem
-from ..past import Loop
-from ..protocol import FrontEnd, Problem, State
-from ..stage import Stage
 from . import probes
 from .complement import Product
 from .inputs import Inputs
@@ -27,7 +27,6 @@ class MatrixFrontEnd(FrontEnd):
         self._inputs, self._settings = Inputs.of(snes), settings
         self._product: Product | None = None
         self._lines: list[str] = []
-        self._loop = Loop()
 
     def fits(self, snes: PETSc.SNES) -> bool:
         """Tell whether the SNES still has the same strain matrix."""
@@ -54,7 +53,6 @@ class MatrixFrontEnd(FrontEnd):
         if inputs.mass is not None:
             terms = replace(terms, shift=probes.shift_of(terms))
         problem = MatrixProblem(terms, law, self._product)
-        problem.loop = self._loop
         return problem, problem.measure(terms.boundary)[0]
 
     def field(self, values: Array, term: int, name: str) -> PETSc.Vec:

@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ...core.stage import Stage, noise
 from ...errors import AuxFlowError
 from ...forms.traits import Traits
 from ...numerics import Array, Mask
-from ..stage import Stage, noise
 from .terms import Terms, times
 
 _DISTURBANCE = 1e-3

@@ -1,16 +1,18 @@
 """The `Problem` of a SNES that has a strain matrix attached."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
+from ...core.problem import Problem
+from ...core.stage import noise
+from ...core.state import State
+from ...core.step import Complement, Linearisation
 from ...laws import Law
 from ...numerics import Array, inner
 from ...numerics.fields import Fields
 from ...petsc.runtime import copy_null_spaces, event
-from ..protocol import Complement, Linearisation, Problem, State
-from ..stage import noise
 from . import probes
 from .complement import Product
 from .terms import Terms
@@ -80,5 +82,5 @@ class MatrixProblem(Problem):
         force = self._terms.remainder(primal) - self._terms.others_times(x, free) / 2
         return float(self.ranks.total(force @ free)[0])
 
-    def verify(self, x: Array, f: Callable[[], Array]) -> None:
-        probes.verify(self._terms, self.traits, self._law, x, f())
+    def verify(self, x: Array, f: Array) -> None:
+        probes.verify(self._terms, self.traits, self._law, x, f)

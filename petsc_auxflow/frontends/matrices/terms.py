@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ...core.stage import Stage, nudged
 from ...numerics import EPS, Array, Mask
 from ...numerics.points import Points
 from ...petsc.runtime import as_vec, raise_together
-from ..stage import Stage, nudged
 from .inputs import Inputs, square_fault
 
 _LOST = 45000 * EPS

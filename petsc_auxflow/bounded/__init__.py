@@ -1,1 +1,0 @@
-"""Bounds on the unknown, as docs/bounds.md describes them."""

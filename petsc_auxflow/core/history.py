@@ -1,0 +1,80 @@
+"""All that one solve leaves to the next."""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ..numerics import Array, Mask
+from ..numerics.pairs import Pairs
+from ..numerics.points import Flux
+from .step import Complement, Linearisation
+
+
+class Contact(NamedTuple):
+    """Where an iterate touches its bounds, and how hard."""
+
+    x: Array
+    sides: Array
+    """1 on a lower bound, -1 on an upper one, and 0 elsewhere."""
+    reaction: Array
+    """The force of the bounds, which has the same sign."""
+
+
+class Restraint(NamedTuple):
+    """What bounds do to a matrix."""
+
+    held: Mask
+    springs: Array | None = None
+    """What is added to the diagonal. Such a matrix is not that of the user's problem."""
+    is_cold: bool = False
+    """Whether it is the matrix of a cold start, which knows nothing of the contact set."""
+    is_tethered: bool = False
+    """Whether the springs are there just to keep a free body in place."""
+    stiffness: Array | None = None
+    """The size of the diagonal without all this, once the matrix has been assembled."""
+
+
+class Prices(NamedTuple):
+    """What work costs, in back-solves, each with its residual."""
+
+    matrix: float
+    corrector: float
+
+
+class KeptMatrix(NamedTuple):
+    """The matrix that the KSP was last set up for."""
+
+    ksp: PETSc.KSP
+    linearisation: Linearisation | None
+    """None for the user's own Jacobian."""
+    complement: Complement
+    restraint: Restraint | None
+    version: int
+    """The matrix's state, which any later assembly changes."""
+    basis: Array
+    """The m for which the preconditioner was set up."""
+    rate: float
+    """The iterations that a decade took."""
+    prices: Prices
+    costs: tuple[int, ...] = ()
+    """The back-solves of each nonlinear solve that has ended with this matrix."""
+    is_from_cold: bool = False
+    """Whether the first of those had no earlier solution to go on from."""
+
+
+class History(NamedTuple):
+    """The last solution, and the way there. A front end keeps it for its solver."""
+
+    x: Array | None = None
+    """None unless the guess goes on from the last solve."""
+    flux: Flux | None = None
+    """It changes less than the viscosity may. It is known only if the guess is x itself."""
+    floor: Array | None = None
+    """That of its laws, if it has a plug."""
+    solves: Pairs = Pairs()
+    """The whole change in each of the last solves, with the residual that it removed."""
+    f: Array | None = None
+    """The user's residual, if the guess is x itself and the verdict found that final."""
+    tolerances: tuple[float, ...] = ()
+    contact: Contact | None = None
+    kept: KeptMatrix | None = None

@@ -1,0 +1,131 @@
+"""Lines of nodes across flat cells, and the entries of a matrix that join the nodes of a line.
+
+A point smoother cannot reduce an error that is smooth along a cell's short edge and rough along
+its long ones. One that solves for a whole line at once can. Lines follow the mesh's short edges,
+so they need be neither straight nor vertical, and they cross from rank to rank.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...numerics import Array, Index
+from ...numerics.points import Ranks
+from ...petsc.blocks import rows_of
+from .entries import block_entries, block_size, parts_of, pattern
+from .space import Space, matrix_of, values_at
+
+_SHORT = 1 / 5
+"""An edge is short below this share of its cell's diameter. Point smoothers are faster above."""
+_SAME = 1e-13
+"""Marks in (0, 1) that differ by less are those of one line. Two lines in one do no harm."""
+_NO_TIE = 2**0.5 - 1
+"""Rounds a mean of ranks, which is a simple fraction, in the same way despite its round-off."""
+_CHUNK = 2**22
+"""The blocks that are compared at once, which bounds the memory."""
+
+
+class VertexLines(NamedTuple):
+    """The lines of the mesh."""
+
+    firsts: Index
+    """For each owned vertex, the least number among those of its line."""
+    share: float = 0.0
+    """That of all vertices which are not alone on their lines."""
+    length: float = 1.0
+    """The mean number of vertices on a line."""
+
+
+def vertex_lines(space: Space, comm: PETSc.Comm) -> VertexLines:
+    """Join the vertices along short edges, each to no more than two others."""
+    ranks, count = Ranks(comm.tompi4py()), len(space.vertices)
+    start = comm.tompi4py().exscan(count) or 0
+    own = np.arange(start, start + count)
+    edges = _short_edges(space)
+    if not ranks.any(edges[0].size > 0):
+        return VertexLines(own)
+    nearest = _two_nearest(edges, own, comm)
+    theirs = [values_at(column, nearest, comm) for column in nearest.T]
+    is_mutual = (theirs[0] == own[:, None]) | (theirs[1] == own[:, None])
+    links = np.where(is_mutual, nearest, own[:, None])
+    is_local = (links >= start) & (links < start + count)
+    ends = np.nonzero(is_local)[0], links[is_local] - start
+    pieces = connected_components(sparse.coo_array((np.ones(ends[0].size), ends), (count, count)))
+    lines, before = own, own + 1
+    while ranks.any(lines != before):  # once for each time that a line changes its rank
+        least = np.full(pieces[0], np.iinfo(own.dtype).max)
+        np.minimum.at(least, pieces[1], np.minimum(lines, values_at(lines, links, comm).min(1)))
+        lines, before = least[pieces[1]], lines
+    is_linked = (links != own[:, None]).any(1)
+    linked, number, total = ranks.total(is_linked.sum(), np.sum(lines == own), count)
+    return VertexLines(lines, linked / total, total / number)
+
+
+def _short_edges(space: Space) -> tuple[Index, Index, Array]:
+    """Return both ends and the length of each, once for each cell that finds it short."""
+    a, b = np.transpose(list(combinations(range(space.cells.shape[1]), 2)))
+    lengths = np.linalg.norm(space.corners[:, a] - space.corners[:, b], axis=2)
+    is_short = lengths < _SHORT * lengths.max(axis=1, keepdims=True)
+    return space.cells[:, a][is_short], space.cells[:, b][is_short], lengths[is_short]
+
+
+def _two_nearest(edges: tuple[Index, Index, Array], own: Index, comm: PETSc.Comm) -> Index:
+    """Return the other ends of each owned vertex's two shortest edges, or the vertex itself."""
+    a, b, lengths = edges
+    graph = pattern(own.size, 1, np.concatenate([a, b]), np.concatenate([b, a]), comm)
+    graph.setValuesCOO(np.tile(lengths, 2))
+    sums = rows_of(graph)
+    graph.setValuesCOO(np.ones(2 * lengths.size))
+    rows = np.repeat(np.arange(own.size), np.diff(sums.indptr))
+    order = np.lexsort((sums.data / rows_of(graph).data, rows))
+    places, nearest = np.arange(rows.size) - sums.indptr[rows], np.column_stack([own, own])
+    nearest[rows[places < 2], places[places < 2]] = sums.indices[order][places < 2]
+    return nearest
+
+
+class Lines:
+    """The part of a matrix within the lines, and the whole lines that this rank solves for.
+
+    Two nodes are on one line if they have the same weights for each line of vertices. So the
+    interpolant of a random mark for each of those tells the lines apart, at any degree.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, lines: Index) -> None:
+        comm, size, mpi = matrix.comm, block_size(matrix), matrix.comm.tompi4py()
+        random = np.random.default_rng(comm.rank).random(lines.size)
+        weights = matrix_of(space.weights, lines.size, comm)
+        given, found = weights.createVecs()
+
+        def interpolated(values: Array) -> Array:
+            given.array_w[:] = values_at(values, lines, comm)
+            weights.mult(given, found)
+            return space.per_row(found.array_r)
+
+        marks = interpolated(random)[::size]
+        solvers = (interpolated(np.full(lines.size, float(comm.rank))) + _NO_TIE).astype(int)
+        own = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+        rows = np.concatenate(mpi.alltoall([own[solvers == rank] for rank in range(comm.size)]))
+        self.rows = PETSc.IS().createGeneral(rows, PETSc.COMM_SELF)
+        self._kept, places = [], []
+        for part in parts_of(matrix):
+            nodes, others = part.rows(), values_at(marks, part.numbers, comm)
+            chunks = (slice(at, at + _CHUNK) for at in range(0, nodes.size + 1, _CHUNK))
+            is_kept = [abs(marks[nodes[at]] - others[part.columns[at]]) < _SAME for at in chunks]
+            self._kept.append(kept := np.flatnonzero(np.concatenate(is_kept)))
+            first = matrix.getOwnershipRange()[0] // size
+            places.append(
+                block_entries(first + nodes[kept], part.numbers[part.columns[kept]], size)
+            )
+        rows, columns = map(np.concatenate, zip(*places, strict=True))
+        self.matrix = pattern(own.size, 1, rows, columns, comm)
+
+    def update(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the part within the lines, for the present values of the matrix."""
+        parts = zip(parts_of(matrix), self._kept, strict=True)
+        values = [part.values()[kept] for part, kept in parts]
+        self.matrix.setValuesCOO(np.concatenate(values).ravel())
+        return self.matrix

@@ -1,0 +1,1 @@
+"""What bounds add to a method, beyond the box of its flow."""

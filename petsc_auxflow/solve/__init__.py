@@ -1,0 +1,1 @@
+"""One solve: its start, the plan of turns, the loop that runs them, and the verdict."""

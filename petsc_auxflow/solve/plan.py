@@ -1,0 +1,82 @@
+"""The plan: which method runs when, from where, and for how long.
+
+Each method goes its own way from the user's guess, so what one of them solves alone, the plan
+solves too. A method that stops making progress is set aside, and its next turn from the guess goes
+on from there. A turn is skipped if the problem has no such method, or that has failed for good.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..methods.method import Ambiguous, Method
+from ..petsc.reasons import Diverged
+from . import methods
+from .run import Run
+
+
+class Start(Enum):
+    """Where a turn begins."""
+
+    GUESS = auto()
+    NEAREST = auto()
+    """The iterate with the least residual that the first method has reached, if it is untried."""
+    HANDED = auto()
+    """Where the turn above has been set aside."""
+
+
+class Turn(NamedTuple):
+    """A row of the plan."""
+
+    method: Callable[[Run], Method | None]
+    start: Start = Start.GUESS
+    patience: int | None = None
+    """The steps that it may take without progress. By default it is a full turn."""
+    steps: int | None = None
+    """The most that it takes."""
+    when: Callable[[Run, Diverged | None], bool] = lambda run, first: True
+    """Decides from the first method's failure."""
+
+
+def _has_energy(run: Run, first: Diverged | None) -> bool:
+    return run.flow.problem.traits.has_energy
+
+
+def _has_no_energy(run: Run, first: Diverged | None) -> bool:
+    return not run.flow.problem.traits.has_energy
+
+
+def _left_branch(run: Run, first: Diverged | None) -> bool:
+    return isinstance(first, Ambiguous)
+
+
+def _got_lost(run: Run, first: Diverged | None) -> bool:
+    return first is not None and methods.is_understood(run) and not _left_branch(run, first)
+
+
+PLAN = (
+    # Our own steps. Those that lower an energy make progress whatever the residual does.
+    Turn(methods.wary_secant, patience=15, steps=50, when=_has_energy),
+    Turn(methods.wary_secant, patience=5, steps=50, when=_has_no_energy),
+    # If the user's Newton makes quick progress, it finds the solution that their guess means.
+    Turn(methods.newton, patience=3, when=_left_branch),
+    # Brief tries of Newton's method. Then our own steps again, with half of those that are left.
+    Turn(methods.backtracking, Start.NEAREST, patience=10, when=_got_lost),
+    Turn(methods.searching_newton, patience=10, when=_got_lost),
+    Turn(methods.secant, patience=30, steps=175),
+    # PETSc's solvers in full.
+    Turn(methods.newton),
+    Turn(methods.semismooth, steps=1),
+    Turn(methods.backtracking, Start.HANDED),
+    Turn(methods.backtracking),
+    Turn(methods.backtracking, Start.NEAREST, patience=10),
+    Turn(methods.guarded_newton),
+    # What users script by hand: a solve at a constant viscosity, Picard's steps, and Newton's.
+    Turn(methods.picard, steps=11),
+    Turn(methods.backtracking, Start.HANDED),
+    Turn(methods.picard, steps=30),
+    Turn(methods.backtracking, Start.HANDED),
+)
+
+PAPERS_PLAN = (Turn(methods.papers, patience=0),)
+"""A scheme that the user has named is all that runs."""

@@ -1,0 +1,89 @@
+"""Why a scheme failed: a proof that there is no solution, or else what was seen."""
+
+import numpy as np
+
+from ...core.problem import Problem
+from ...core.state import Iterate, State
+from ...methods.flow import Flow
+from ...methods.search import Unbounded
+from ...numerics import EPS, FASTEST, HALF_DIGITS, Array
+from ...numerics.integrate import integrate
+from ...numerics.pointlaw import falls
+from ...petsc.reasons import Diverged, Reason
+
+
+def with_cause(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
+    """Return a failure with all that can be said of its cause."""
+    fields, fixed = flow.problem.fields, flow.problem.fixed
+    rays = [failure.d * ~fixed] if isinstance(failure, Unbounded) else []
+    drift = np.sign(fields.levelled(at.f, fixed)) * fields.floating(fixed)
+    rays += [drift, -drift]
+    if not failure.final and _has_no_solution(flow, at, rays):
+        return Diverged(
+            Reason.DIVERGED_LINE_SEARCH,
+            "the energy is convex and falls without bound, so the problem has no solution: the "
+            "load is larger than the law can carry, or nothing holds the solution",
+            final=True,
+        )
+    fault = law_fault(at)
+    if isinstance(failure, Unbounded) and not fault and not at.points.is_monotone():
+        fault = "the law is not monotone: its stress falls at larger strain rates"
+    failure.args = (f"{failure}; {fault}",) if fault else failure.args
+    return failure
+
+
+def has_descended(flow: Flow, start: State, end: State) -> bool:
+    """Tell whether one state has less energy than another, and has not run away to get it."""
+    problem = flow.problem
+    if not (problem.traits.symmetric and energy_of(problem, end) < energy_of(problem, start)):
+        return False
+    return not _has_no_solution(flow, end, [(end.x - start.x) * ~problem.fixed])
+
+
+def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
+    """Tell whether the user's residual keeps one negative slope along a ray, far out on it.
+
+    That is a proof if it is the derivative of a convex energy: monotone laws and a load, with no
+    other term, no constraint and no callback.
+    """
+    problem, ranks = flow.problem, flow.ranks
+    if not (problem.traits.pure and problem.is_passive) or flow.linear.is_constrained:
+        return False
+    for ray in rays:
+        if not 0 < (size := ranks.norm(ray)) < np.inf:
+            continue
+        far = [at.x * problem.fixed + FASTEST**power * (ray / size) for power in (0.4, 0.8)]
+        if flow.box.clip(far[1]) is not far[1]:
+            continue
+        near, further = (
+            problem.sign * ranks.total(problem.residual(x) @ (ray / size))[0] for x in far
+        )
+        if further < 0 and abs(further - near) <= HALF_DIGITS * -further:
+            return at.points.is_monotone()
+    return False
+
+
+def law_fault(at: State) -> str | None:
+    """Name what is wrong with the law at a state's strain rates, if anything is."""
+    points = at.points
+    mu, growth = points.law.mu_and_growth(at.q)
+    # Nearer to rest, a law such as (1 - exp(-t))/t may be all cancellation.
+    moving = at.q > EPS * points.spread(points.means(at.q))
+    faults = (moving & a for a in (np.isnan(mu), mu < 0, falls(mu, growth)))
+    undefined, negative, falling = points.ranks.total(*map(np.count_nonzero, faults))
+    if undefined:
+        return f"the law is NaN at the strain rates of {undefined:.0f} points"
+    if negative:
+        return f"the law is not monotone: the viscosity is negative at {negative:.0f} points"
+    if falling:
+        return (
+            "the law is not monotone: the stress falls as the strain rate grows "
+            f"at {falling:.0f} points"
+        )
+    return None
+
+
+def energy_of(problem: Problem, at: State) -> float:
+    """Return E(u). The terms that are not lifted must be `symmetric`."""
+    (stored,) = at.points.integral(integrate(at.points.law.mu, np.zeros_like(at.q), at.q) / 2)
+    return float(stored + problem.other_energy(at.x))
