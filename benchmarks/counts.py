@@ -71,10 +71,16 @@ def _random_loop(number: int) -> Iterator[Count]:
     form = loops.form_for(loop.kind)
     solver = loops.solver_for(form, loop.options | AUXFLOW, loop.tolerance == "step test")
     loops.begin(loop)
+
+    def read() -> Any:
+        """With no wall, the level is free."""
+        fields = form.read()
+        return fields - fields.mean(axis=1, keepdims=True) * (loop.kind.physics == "insulated")
+
     for numbers in loop.steps:
         form.assign(numbers | loop.units)
         form.old.assign(form.z)
-        yield (count := _counted(solver, partial(loops.solve, form, solver), form.read))
+        yield (count := _counted(solver, partial(loops.solve, form, solver), read))
         if count.answer is None:
             return
 

@@ -124,8 +124,8 @@ def test_users_callback_runs_once_for_each_iterate():
 
 def test_overshooting_first_solve_is_not_shown_as_an_iterate():
     F, u, bc = CATALOGUE["steep_law_with_boundary_values_and_load"][0]()
-    solver = make_solver(F, u, bc, {"snes_max_it": 2})
+    solver = make_solver(F, u, bc, {"snes_max_it": 1})
     solver.snes.setConvergenceHistory()
     outcome(solver)
-    guess, first, second = solver.snes.getConvergenceHistory()[0]
-    assert first == guess > second
+    guess, first = solver.snes.getConvergenceHistory()[0]
+    assert first < 1e-50 * guess and plugin(solver).matrices == 1

@@ -113,7 +113,7 @@ def test_free_body_under_balanced_tractions(is_lifted):
         assert e + (e**3 if is_lifted else np.expm1(e)) == pytest.approx(value / 10, rel=1e-6)
 
 
-@pytest.mark.parametrize("n", [6, 8, 10, 12])
+@pytest.mark.parametrize("n", [6, 7, 8, 10, 12])
 def test_closed_cavity_takes_no_more_steps_without_its_null_space(n):
     w, u, p, v, q = stokes(mesh := UnitSquareMesh(n, n))
     W, y = w.function_space(), SpatialCoordinate(mesh)[1]
@@ -124,6 +124,7 @@ def test_closed_cavity_takes_no_more_steps_without_its_null_space(n):
     count, expected = solves(make_solver(F, w, bc, nullspace=constants)), Function(w)
     assert solves(make_solver(F, w.zero(), bc)) <= count + 1
     assert norm(u - split(expected)[0]) < 1e-7 * norm(u)
+    assert abs(w.dat.data_ro[1].mean()) < 1e-6 * np.ptp(w.dat.data_ro[1])
 
 
 def test_sweep_stays_on_the_branch_of_its_guess():

@@ -38,7 +38,13 @@ class Prices(NamedTuple):
     """What work costs, in back-solves, each with its residual."""
 
     matrix: float
+    """Its assembly and its factorisation."""
     corrector: float
+
+    @property
+    def step(self) -> float:
+        """A secant step's work at the points is a corrector's. Its search and its end take two."""
+        return self.matrix + self.corrector + 2
 
 
 class KeptMatrix(NamedTuple):

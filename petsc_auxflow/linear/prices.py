@@ -16,8 +16,8 @@ _LOOSEST = 0.02
 """Looser solves cost more steps than they save iterations."""
 _FIRST_RATE = 5.0
 """The iterations for a decade that are assumed until a solve has shown them, as for multigrid."""
-_ASSEMBLY = 6
-"""The price of the assembly of a matrix, with its step's work at the points."""
+_ASSEMBLY = 3
+"""The price of the assembly of a matrix."""
 _FILL = 60
 """A factorisation costs one unit for each so many entries in a row of its factor."""
 _POINTWISE = 14
@@ -27,14 +27,14 @@ _POINTWISE = 14
 def prices_of(pc: PETSc.PC | None, strains: float) -> Prices:
     """Return those under a factorisation, or else a Krylov solver, for so many strain values."""
     if pc is None:
-        return Prices(_ASSEMBLY / 2, 1.0)
+        return Prices(0.0, 1.0)  # each step is a solve of its own, and so nearly as dear
     if pc.getFactorSolverType() not in ("mumps", "petsc"):  # others may not count their entries
         return Prices(_ASSEMBLY + 1, 1.0)
     factor = pc.getFactorMatrix()
     entries = factor.getInfo()["nz_used"] or np.inf
     pointwise = _POINTWISE * strains / entries
     fill = np.nan_to_num(entries / factor.getSize()[0], posinf=0)
-    return Prices(_ASSEMBLY + fill / _FILL + pointwise, 1 + pointwise)
+    return Prices(_ASSEMBLY + fill / _FILL, 1 + pointwise)
 
 
 def tolerance(rate: float | None, progress: float, needed: float, constrained: bool) -> float:

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 from ..core.box import Box
 from ..core.history import KeptMatrix, Restraint
 from ..core.problem import Problem
-from ..core.shares import NEGLIGIBLE
+from ..core.shares import NEGLIGIBLE, NOISE
+from ..core.stage import noise
 from ..core.state import State
 from ..core.step import Complement, Linearisation, Step, Strain
-from ..numerics import EPS, HALF_DIGITS, Array
+from ..numerics import EPS, HALF_DIGITS, Array, Mask
 from ..petsc import factors, limits, members, native
 from ..petsc.composition import use_forms
 from ..petsc.reasons import Diverged, Reason
@@ -96,6 +97,8 @@ class LinearSolver:
         """The back-solves of this solve with other matrices than the one that is kept."""
         self.first_fnorm = self.last_fnorm = np.inf
         """The residual that PETSc's test measures from, and the one at the last secant step."""
+        self._level: Mask | None = None
+        """The rows of a pressure whose level no equation feels, once a matrix has shown them."""
         self.corrects = True
         """Whether correctors have paid so far."""
 
@@ -125,7 +128,7 @@ class LinearSolver:
     @property
     def is_dear(self) -> bool:
         """Whether it costs so many correctors that those pay even before quasi-Newton steps."""
-        return self._kept.prices.matrix >= (_CHEAP + 1) * self._kept.prices.corrector
+        return self._kept.prices.matrix >= AFTER_MATRIX * self._kept.prices.corrector
 
     def still_pays(self) -> bool:
         """Keep the last solve's matrix while a solve costs less than the mean since it was made."""
@@ -135,11 +138,11 @@ class LinearSolver:
         expected = 2 * reused[-1] - reused[-2:][0]
         if self._kept.is_from_cold:  # made far from the solution, it is no measure of a new one
             costs = tuple(min(cost, AFTER_MATRIX + age) for age, cost in enumerate(costs))
-        return expected <= (self._kept.prices.matrix + sum(costs)) / len(costs)
+        return expected <= (self._kept.prices.step + sum(costs)) / len(costs)
 
     def pays_to_finish(self, rate: float, needed: float) -> bool:
         """Tell whether back-solves at a rate leave a share of the residual sooner than a matrix."""
-        return bool(rate ** (self._kept.prices.matrix + AFTER_MATRIX) <= max(needed, EPS))
+        return bool(rate ** (self._kept.prices.step + AFTER_MATRIX) <= max(needed, EPS))
 
     def pays_to_correct(self, done: int, rate: float, needed: float) -> bool:
         """Spend on correctors what a matrix costs, or twice that if it ends the solve."""
@@ -206,6 +209,8 @@ class LinearSolver:
             if factors.holds_nan(complement.preconditioning):
                 raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, breakdown.explain(ksp, given, True))
             ksp.setOperators(complement.matrix, complement.preconditioning)
+            if self._level is None and self.is_direct and self.is_constrained:
+                self._level = self._free_level(complement.matrix)
             for reusable in (old, None):
                 lagged, basis = self.lags.keeps_preconditioner(reusable is not None), given.m
                 if not is_users:
@@ -256,7 +261,7 @@ class LinearSolver:
             self._ksp.getPC().apply(rhs, solution)  # a Krylov method would do so twice
             if constants := matrix.getNullSpace():
                 constants.remove(solution)
-            return Correction(np.array(solution.array_r), np.zeros_like(residual))
+            return Correction(self.increment(solution, residual, False), np.zeros_like(residual))
 
     def times(self, v: Array) -> Array:
         """Multiply by the matrix that is kept."""
@@ -278,7 +283,10 @@ class LinearSolver:
 
     def increment(self, solution: PETSc.Vec, residual: Array, is_users: bool) -> Array:
         """An inexact solve leaks into the rows that are held, where no residual would notice."""
-        problem = self._problem
+        problem, level = self._problem, self._level
+        if level is not None:  # a pivot of round-off would amplify it from solve to solve
+            total, count = problem.ranks.total(solution.array_r[level].sum(), level.sum())
+            solution.array_w[level] -= total / max(count, 1)
         if is_users or self._box:
             solution.array_w[(self.restraint.held | problem.fixed) & (residual == 0)] = 0
         if not is_users:
@@ -330,6 +338,11 @@ class LinearSolver:
         if self._box:  # which will change them
             A, P = (copy_of(A),) * 2 if P == A else (copy_of(A), copy_of(P))
         return Complement(A, P, stage.scale * stage.weight)
+
+    def _free_level(self, matrix: PETSc.Mat) -> Mask:
+        problem, rows = self._problem, self._problem.multipliers
+        level, rough = (self._times(matrix, rows * a) for a in (1.0, noise(problem.layout)))
+        return rows & (problem.ranks.norm(level) <= NOISE * problem.ranks.norm(rough))
 
     def _check(self, step: Step) -> None:
         ksp, failures = self._ksp, members.of(self._snes, members.Failures)

@@ -54,6 +54,11 @@ def _got_lost(run: Run, first: Diverged | None) -> bool:
     return first is not None and methods.is_understood(run) and not _left_branch(run, first)
 
 
+def _got_nearer(run: Run, first: Diverged | None) -> bool:
+    """After a cold start and one more step, Newton's method may as well start from the guess."""
+    return _got_lost(run, first) and run.steps > 2 and run.least.fnorm < run.outset.guess.fnorm
+
+
 PLAN = (
     # Our own steps. Those that lower an energy make progress whatever the residual does.
     Turn(methods.wary_secant, patience=15, steps=50, when=_has_energy),
@@ -61,7 +66,7 @@ PLAN = (
     # If the user's Newton makes quick progress, it finds the solution that their guess means.
     Turn(methods.newton, patience=3, when=_left_branch),
     # Brief tries of Newton's method. Then our own steps again, with half of those that are left.
-    Turn(methods.backtracking, Start.NEAREST, patience=10, when=_got_lost),
+    Turn(methods.backtracking, Start.NEAREST, patience=10, when=_got_nearer),
     Turn(methods.searching_newton, patience=10, when=_got_lost),
     Turn(methods.secant, patience=30, steps=175),
     # PETSc's solvers in full.

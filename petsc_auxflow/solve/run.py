@@ -24,7 +24,7 @@ class Run:
         """`diagnose` takes the number of each iterate."""
         self.flow, self.outset, self.snes = flow, outset, flow.problem.snes
         self.verdict, self._diagnose = Verdict(flow, outset), diagnose
-        self.steps, self.last, self._best = -1, outset.guess, Best(outset.guess.x)
+        self.steps, self.last, self.least = -1, outset.guess, Best(outset.guess.x)
         self._earlier = self.snes.getLinearSolveIterations() - flow.linear.tally.iterations
         """What the SNES has counted in other solves, if it does not reset its counters."""
 
@@ -32,7 +32,7 @@ class Run:
         """Count the iterates of PETSc's solver, which knows only the SNES's unknown."""
         stage, self.steps = self.flow.problem.stage, steps
         x = self.flow.box.clip(stage.state(best.x))
-        self._best = replace(best, x=x, fnorm=best.fnorm / stage.scale)
+        self.least = replace(best, x=x, fnorm=best.fnorm / stage.scale)
         self.verdict.restart(self.last.fnorm)
 
     def step(self, method: Method, state: Any) -> tuple[bool, Any]:
@@ -60,7 +60,7 @@ class Run:
         counts = members.of(snes, Counts)
         self.move_to(iterate := self.verdict.prepared(iterate))
         counts.xnorm, counts.ynorm = snes.getSolution().norm(), snes.getSolutionUpdate().norm()
-        self._best = self._best.after(iterate.x, counts.xnorm, iterate.fnorm, iterate.floor)
+        self.least = self.least.after(iterate.x, counts.xnorm, iterate.fnorm, iterate.floor)
         snes.logConvergenceHistory(iterate.fnorm, self.flow.linear.tally.last_iterations)
         snes.setConvergedReason(self.verdict.judge(iterate, self.steps))
         self.show(iterate.f)
@@ -94,7 +94,7 @@ class Run:
 
         Good steps can raise a steep law's residual.
         """
-        best, last = self._best, self.measured()
+        best, last = self.least, self.measured()
         if best.x is last.x:
             return last
         least = self.flow.evaluate(best.x, last.floored(best.floor))
