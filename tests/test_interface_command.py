@@ -1,9 +1,10 @@
 """The command, its files and the make targets, as the manual shows them."""
 
 import json
+import re
 
 import pytest
-from processes import auxflow, python, run
+from processes import ROOT, auxflow, python, run
 from test_interface_python import LAWS
 from test_stored_sweeps import STORED
 
@@ -11,7 +12,7 @@ OPTIONS = """
     mesh_scale axisymmetric friction_exponent plot fields dirichlet_<tag> pressure_<tag>
     traction_<tag> flux_<tag> slip_<tag> symmetry_<tag> friction_<tag> region_<tag>_law
     region_<tag>_load region_<tag>_density snes_auxflow_correctors lower upper refine_until
-    max_unknowns density adjust probe_<name> line_<name> target_<name>
+    max_unknowns density adjust ranks_per_run probe_<name> line_<name> target_<name>
 """
 
 
@@ -36,6 +37,9 @@ def test_command(tmp_path):
 def test_options_and_targets():
     text = auxflow("-help").stdout
     assert not [name for name in OPTIONS.split() if f"-{name}" not in text]
+    shown = re.findall(r"^\| `-(\w+)", (ROOT / "docs/options.md").read_text(), re.MULTILINE)
+    pinned = "".join(path.read_text() for path in ROOT.glob("tests/test_interface_*.py"))
+    assert shown and not [n for n in shown if n.removeprefix("snes_auxflow_") not in pinned]
     for target in ("test-dolfinx", "speed-dolfinx", "robustness"):
         assert run("make", "--dry-run", target).stdout
 

@@ -1,6 +1,8 @@
 """The names and options of the solver, used as the manual shows them."""
 
 import inspect
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -34,6 +36,12 @@ def test_names():
         assert (ROOT / f"options/{name}.opts").exists()
 
 
+def test_every_name_of_the_manual_is_used_here():
+    page, here = (ROOT / "docs/python.md").read_text(), Path(__file__).read_text()
+    names = re.findall(r"^(?:###|-) `(\w+)", page, re.MULTILINE)
+    assert len(names) > 30 and not [name for name in names if not re.search(rf"\b{name}\b", here)]
+
+
 # Each law's name in options, its arguments in order, and mu(4) from the manual's formula.
 LAWS = {
     "power": (laws.PowerLaw, {"p": 3, "k": 2}, 4),
@@ -64,6 +72,23 @@ def test_laws_by_class_and_by_option(name):
     options = {f"snes_auxflow_law_{key}": value for key, value in arguments.items()}
     configure(snes, AUXFLOW | options | {"snes_auxflow_law": name}).solve(None, x)
     assert law.mu(x[0] ** 2) * x[0] == pytest.approx(3)
+
+
+def test_law_from_a_table(tmp_path):
+    (tmp_path / "curve.csv").write_text("shear rate (1/s),stress (Pa)\n1,2\n4,4\n16,8\n64,16\n")
+    law = laws.Table.read(tmp_path / "curve.csv", stokes=False)
+    assert law.mu(81.0) * 9 == pytest.approx(6) and "4 points" in " ".join(law.notes)
+    assert all("index 0.5" in sentence for sentence in law.extensions)
+
+
+def test_contact_and_reaction():
+    F, u, bc = interval()
+    lower, upper = (Function(u).assign(value) for value in (PETSc.NINFINITY, PEAK / 2))
+    solver = make_solver(F, u, bc)
+    solver.solve(bounds=(lower, upper))
+    sides, forces = (f.dat.data_ro for f in (plugin(solver).contact(), plugin(solver).reaction()))
+    assert np.array_equal(sides, -1.0 * (u.dat.data_ro == PEAK / 2))
+    assert forces.sum() == pytest.approx(-1 + 2 ** (-3 / 4), abs=0.01)  # the load on the plateau
 
 
 def test_what_a_law_gives():

@@ -14,6 +14,7 @@ from solvers import *
 from petsc_auxflow.core.step import Linearisation
 from petsc_auxflow.frontends.choice import front_end_for
 from petsc_auxflow.frontends.firedrake.context import activated
+from petsc_auxflow.numerics.points import Ranks
 from petsc_auxflow.options import Settings
 
 
@@ -62,6 +63,36 @@ def test_unrelated_classes_have_different_names():
                     "host" if path.parent.name in ("firedrake", "dolfinx") else path
                 )
     assert not {name: paths for name, paths in homes.items() if len(paths) > 1}
+
+
+def test_methods_wrap_each_other_and_do_not_inherit():
+    classes = [
+        node
+        for path in PACKAGE.glob("methods/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef) and "step" in (getattr(n, "name", "") for n in node.body)
+    ]
+    assert len(classes) > 8 and [node.name for node in classes if node.bases] == ["Method"]
+
+
+@pytest.mark.parametrize("has_bounds", [False, True])
+def test_reading_an_attribute_neither_assembles_nor_communicates(has_bounds, monkeypatch):
+    u, v, bc = scalar()
+    solver, read = solved((p_laplace(u, v, 3) - (load := Constant(1)) * v) * dx, u, bc), []
+
+    def read_all(snes, *_):
+        run = plugin(solver)._run
+        flow, accuracy = run.flow, run.verdict._accuracy(run.last)
+        with monkeypatch.context() as patch:
+            patch.setattr(Ranks, "_reduce", None)
+            patch.setattr("pyop2.parloop.Parloop.__call__", None)
+            for owner in (run, run.last, accuracy, flow, flow.problem, flow.box, flow.linear):
+                read.extend(getattr(owner, name, None) for name in dir(owner) if name != "_kept")
+
+    solver.snes.setMonitor(read_all)
+    load.assign(1.1)
+    solver.solve(bounds=(Function(u).assign(0), Function(u).assign(0.1)) if has_bounds else None)
+    assert len(read) > 200
 
 
 def test_thresholds_have_names():

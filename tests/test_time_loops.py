@@ -253,3 +253,19 @@ def test_differences_of_cold_solves_are_as_smooth_as_newtons():
         solver.solve()
         functionals.append(assemble(u * dx))
     assert abs(np.diff(functionals, 3)[0]) < 1e-12 * functionals[0]
+
+
+def test_loops_of_one_form_do_not_disturb_each_other():
+    def counts(*scales):
+        (first, v, bc), loops = scalar(), []
+        for scale in scales:
+            u, load = Function(first), Constant(scale)
+            loops.append((scale, load, solved(thinning(u, v, load), u, bc), []))
+        for value in LOADS:
+            for scale, load, solver, work in loops:
+                load.assign(scale * value)
+                solver.solve()
+                work.append((plugin(solver).matrices, plugin(solver).back_solves))
+        return loops[0][-1]
+
+    assert counts(1, -5) == counts(1)

@@ -146,10 +146,10 @@ class LinearSolver:
 
     def pays_to_correct(self, done: int, rate: float, needed: float) -> bool:
         """Spend on correctors what a matrix costs, or twice that if it ends the solve."""
-        cost = self._kept.prices.matrix / self._kept.prices.corrector
+        cost = max(self._kept.prices.matrix / self._kept.prices.corrector, AFTER_MATRIX)
         if done < AFTER_MATRIX or not rate <= 0.5 ** min(1, _CHEAP / cost):
             return done < AFTER_MATRIX
-        return done < cost or (done < 2 * cost and rate ** (2 * cost - done) <= needed)
+        return done <= cost or (done < 2 * cost and rate ** (2 * cost - done) <= needed)
 
     def left_over(self, is_cold: bool) -> KeptMatrix | None:
         """Return the matrix for the next solve, with what this one has cost since it was made."""
@@ -209,7 +209,7 @@ class LinearSolver:
             if factors.holds_nan(complement.preconditioning):
                 raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, breakdown.explain(ksp, given, True))
             ksp.setOperators(complement.matrix, complement.preconditioning)
-            if self._level is None and self.is_direct and self.is_constrained:
+            if self._level is None and self.is_direct:
                 self._level = self._free_level(complement.matrix)
             for reusable in (old, None):
                 lagged, basis = self.lags.keeps_preconditioner(reusable is not None), given.m
@@ -284,7 +284,9 @@ class LinearSolver:
     def increment(self, solution: PETSc.Vec, residual: Array, is_users: bool) -> Array:
         """An inexact solve leaks into the rows that are held, where no residual would notice."""
         problem, level = self._problem, self._level
-        if level is not None:  # a pivot of round-off would amplify it from solve to solve
+        if (
+            level is not None and self.is_constrained
+        ):  # a pivot of round-off would amplify it from solve to solve
             total, count = problem.ranks.total(solution.array_r[level].sum(), level.sum())
             solution.array_w[level] -= total / max(count, 1)
         if is_users or self._box:
@@ -340,9 +342,17 @@ class LinearSolver:
         return Complement(A, P, stage.scale * stage.weight)
 
     def _free_level(self, matrix: PETSc.Mat) -> Mask:
-        problem, rows = self._problem, self._problem.multipliers
-        level, rough = (self._times(matrix, rows * a) for a in (1.0, noise(problem.layout)))
-        return rows & (problem.ranks.norm(level) <= NOISE * problem.ranks.norm(rough))
+        """Find whether a pressure, or else the whole unknown, is free by a constant."""
+        problem, norm = self._problem, self._problem.ranks.norm
+        rows = (
+            problem.multipliers if self.is_constrained else problem.fields.floating(problem.fixed)
+        )
+        if not problem.ranks.any(rows):
+            return rows
+        level, rough = (self._times(matrix, np.where(rows, a, 0)) for a in (1, noise(matrix)))
+        if is_free := norm(level) <= NOISE * norm(rough):
+            factors.allow_null_pivots(self._ksp.getPC())
+        return rows & is_free
 
     def _check(self, step: Step) -> None:
         ksp, failures = self._ksp, members.of(self._snes, members.Failures)

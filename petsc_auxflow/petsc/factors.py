@@ -54,6 +54,13 @@ def holds_nan(matrix: PETSc.Mat) -> bool:
     return found
 
 
+def allow_null_pivots(pc: PETSc.PC) -> None:
+    """Tell MUMPS that the matrix is singular. Or luck decides whether its last pivot serves."""
+    if _is_mumps(pc):
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(24, 1)
+
+
 def restore_workspace(ksp: PETSc.KSP) -> None:
     """Put back what the user had set, once a nonlinear solve is over."""
     if ksp.getAttr("auxflow_enlarged"):

@@ -55,10 +55,13 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
         far = [at.x * problem.fixed + FASTEST**power * (ray / size) for power in (0.4, 0.8)]
         if flow.box.clip(far[1]) is not far[1]:
             continue
-        near, further = (
-            problem.sign * ranks.total(problem.residual(x) @ (ray / size))[0] for x in far
-        )
-        if further < 0 and abs(further - near) <= HALF_DIGITS * -further:
+        forces = [problem.sign * problem.residual(x) for x in far]
+        near, further = ranks.total(*(f @ (ray / size) for f in forces))
+        # Loads that add up to zero leave a slope of round-off.
+        if (
+            -further > HALF_DIGITS * ranks.norm(forces[1])
+            and abs(further - near) <= HALF_DIGITS * -further
+        ):
             return at.points.is_monotone()
     return False
 
