@@ -13,6 +13,7 @@ from .errors import AuxFlowError
 from .frontends.matrices.inputs import NAMES
 from .methods.paper import papers_scheme
 from .methods.paper.transient import StepperState, Transient
+from .numerics import HALF_DIGITS
 from .options import STEM
 from .petsc import native
 from .petsc.bounds import has_bounds
@@ -20,9 +21,6 @@ from .petsc.reasons import Diverged
 from .petsc.runtime import as_vec, attached, entered
 from .plugin import Plugin
 from .solve.verdict.causes import with_cause
-
-_ARRIVED = 1e-9
-"""What is left of the time, as a share of the step, when only its round-off is."""
 
 
 class AuxFlowTS(Plugin):
@@ -80,7 +78,7 @@ class AuxFlowTS(Plugin):
         self._wanted = wanted if taken < wanted else self._state.dt
         ts.setTimeStep(taken)
         _announce(ts, self._wanted)
-        ts.setTime(end if left - taken <= _ARRIVED * taken else ts.getTime() + taken)
+        ts.setTime(end if left - taken <= HALF_DIGITS * taken else ts.getTime() + taken)
         self._announced = min(self._wanted, self._next_stop(ts)[0])
         ts.setTimeStep(self._announced)
         self._memory.iterate = self._iterate.told(dt=self._announced)

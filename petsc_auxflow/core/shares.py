@@ -2,7 +2,6 @@
 
 import math
 
-from ..numerics import EPS
 from ..petsc.limits import SNES_RTOL
 
 NEAR = 0.1
@@ -15,10 +14,6 @@ problem cannot balance, as a share of its loads. Interpolated inflow and outflow
 OVERSHOOT = 1e-4
 """Newton's last step leaves about this share of its residual. Users who choose an absolute
 tolerance count on that, and so do derivatives. As a rule, the smooth part has then fallen too."""
-ROUND_OFF = 100 * EPS
-"""An error below this share of a field's size, offset included, is as small as floats allow."""
-NOISE = 45000 * EPS
-"""What a mesh of up to 10⁴ cells across makes of round-off, in a strain or in a linear solve."""
 DEFAULT_ERROR = 100 * SNES_RTOL
 """The share of its range by which a field may be off, under the default tolerances. An error this
 many times -snes_rtol is ordinary, and a larger one shows a misleading residual."""

@@ -4,13 +4,10 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from ..numerics import EPS
+from ..numerics import ROUND_OFF
 from .algebra import NOTHING, ONE, SAME, Probe, proportional
 from .invariants import Invariant, Invariants
 from .scalarise import Expr, is_number
-
-_CANCELLED = 45 * EPS
-"""A pivot that has fallen to this share of its diagonal entry is round-off."""
 
 
 def components(invariant: Invariant, invariants: Invariants) -> list[Expr]:
@@ -60,4 +57,4 @@ def _inverse_root(pivot: Expr, diagonal: Expr) -> Expr:
     """Data may make a pivot vanish in places, and its row with it."""
     if is_number(pivot):
         return abs(float(pivot)) ** -0.5 if float(pivot) else 0
-    return ufl.conditional(pivot > _CANCELLED * abs(diagonal), 1 / ufl.sqrt(pivot), 0)
+    return ufl.conditional(pivot > ROUND_OFF * abs(diagonal), 1 / ufl.sqrt(pivot), 0)

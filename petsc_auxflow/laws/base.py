@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import AuxFlowError
-from ..numerics import TINY, Array
+from ..numerics import HALF_DIGITS, TINY, Array
 from ..numerics.dual import Dual, Value, slope_of, value_of
 from ..numerics.integrate import integrate
 from .functions import is_ufl, sqrt
 
-_SLACK = 1e-9
-"""The round-off of a sampled index, for comparing it with the theorems' bounds."""
 _SOUND = 1e200
 """Viscosities and slopes beyond this, or its inverse, have lost digits to the range of floats."""
 
@@ -94,10 +92,12 @@ class Law:
         """Whether the paper's theorems prove that the discrete flow converges at `rate`."""
         index, convexity = self._samples()
         low, high = self.indices
-        thinning = low >= 1 / 3 - _SLACK and high < 1
+        thinning = low >= 1 / 3 - HALF_DIGITS and high < 1
         thickening = low > 1 and high <= 3
         # The paper's two conditions on mu'' both say: convexity <= min(index, 1).
-        return (thinning or thickening) and bool(np.all(convexity <= np.minimum(index, 1) + _SLACK))
+        return (thinning or thickening) and bool(
+            np.all(convexity <= np.minimum(index, 1) + HALF_DIGITS)
+        )
 
     def _samples(self) -> tuple[Array, Array]:
         """Sample t φ''/φ' and 1 + c mu''/(2 mu') over all strain rates that floats can hold."""

@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from ..core.box import Box
 from ..core.history import KeptMatrix, Restraint
 from ..core.problem import Problem
-from ..core.shares import NEGLIGIBLE, NOISE
+from ..core.shares import NEGLIGIBLE
 from ..core.stage import noise
 from ..core.state import State
 from ..core.step import Complement, Linearisation, Step, Strain
-from ..numerics import EPS, HALF_DIGITS, Array, Mask
+from ..numerics import EPS, HALF_DIGITS, NOISE, Array, Mask
 from ..petsc import factors, limits, members, native
 from ..petsc.composition import use_forms
 from ..petsc.reasons import Diverged, Reason
@@ -99,6 +99,8 @@ class LinearSolver:
         """The residual that PETSc's test measures from, and the one at the last secant step."""
         self._level: Mask | None = None
         """The rows of a pressure whose level no equation feels, once a matrix has shown them."""
+        self.is_contact_moving = False
+        """Whether active-set steps have yet to find the rows to hold."""
         self.corrects = True
         """Whether correctors have paid so far."""
 
@@ -312,7 +314,9 @@ class LinearSolver:
             new = Restraint(held, is_cold=given.cold, is_tethered=is_tethered)
         self.restraint = new
         has_springs = new.is_tethered or new.springs is not None or old.springs is not None
-        return not (has_springs or given.is_users or problem.ranks.any(new.held != old.held))
+        has_moved = problem.ranks.any(new.held != old.held)
+        self.is_contact_moving = has_moved and not has_springs and self.tally.solves > 1
+        return not (has_springs or given.is_users or has_moved)
 
     @contextmanager
     def _assembled(self, given: Linearisation) -> Iterator[Complement]:

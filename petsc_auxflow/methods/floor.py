@@ -82,8 +82,9 @@ def _floored(flow: Flow, iterate: Iterate, rate: Array, floors: Floors) -> tuple
         return iterate, floors
     new = floor_under(flow, iterate, rate)
     floors = floors._replace(needless_at=rate if new is None else None)
-    same = new is old or (new is not None and old is not None and _is_near(new**0.5, old**0.5))
-    return iterate if same else flow.instead_of(iterate, flow.iterate(iterate.floored(new))), floors
+    return iterate if new is old else flow.instead_of(
+        iterate, flow.iterate(iterate.floored(new))
+    ), floors
 
 
 def _has_settled(flow: Flow, iterate: Iterate) -> bool:

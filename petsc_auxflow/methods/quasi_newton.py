@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.shares import DEFAULT_ERROR, NOISE, contraction_for
+from ..core.shares import DEFAULT_ERROR, contraction_for
 from ..core.state import Evidence, Iterate, Response
-from ..numerics import Array
+from ..numerics import NOISE, Array
 from ..numerics.pairs import Pairs
 from ..numerics.points import Flux
 from ..petsc.runtime import event

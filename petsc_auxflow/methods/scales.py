@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.shares import NOISE
 from ..core.state import State
 from ..core.step import Linearisation
-from ..numerics import FASTEST, LEAST_C, SLOWEST, TINY, Array, Mask
+from ..numerics import FASTEST, LEAST_C, NOISE, SLOWEST, TINY, Array, Mask
 from ..numerics.invert import strain_rate_for
 from ..numerics.points import Points
 from .flow import Flow

@@ -16,13 +16,12 @@ from .scales import drive_of, is_strained, levelled, starting_c, viscous_rate
 from .search import search, search_or_not
 
 _MISLEADING = 1e4
-"""A guess whose stress is wrong by this factor costs more steps than a cold start does."""
+"""A guess whose stress is wrong by this factor costs more steps than a cold start does, and a
+first solution that dissipates so many times too much is worth a back-solve."""
 _SOLVED = HALF_DIGITS**0.5
 """A balance that holds within this share is no chance: it is that of a solution."""
 _SEARCH_TOLERANCE = 0.01
 """The first step's length is the solution's scale, so its search is a close one."""
-_OVERSHOOT = 1e3
-"""A first solution that dissipates this many times too much is worth a back-solve."""
 
 
 def cold_origin(flow: Flow, guess: Iterate) -> State | None:
@@ -99,7 +98,7 @@ def cold_start(
     iterate = flow.attempt(step, c, 1.0)
     if not drive.force > 0:
         return scale_flux(finite(iterate), step.m0)
-    if flow.problem.traits.pure and not misfit(iterate, step.m0) < _OVERSHOOT:
+    if flow.problem.traits.pure and not misfit(iterate, step.m0) < _MISLEADING:
         return scale_load_part(flow, iterate, step)
     return finite(iterate)
 
@@ -138,12 +137,7 @@ def scale_solution(flow: Flow, step: Step) -> Iterate:
             Reason.DIVERGED_LINEAR_SOLVE,
             "the matrix is singular: no boundary condition holds the unknown against its load",
         )
-    searched = step
-    if not problem.traits.linear and flow.ranks.any(~problem.lifted):
-        # The law may depend on a pressure, which only this solve has found.
-        moved = problem.measure(origin.x + step.d * ~problem.lifted)[0].like(origin)
-        searched = replace(step, origin=moved)
-    damping = search_or_not(searched, problem.traits, tolerance=_SEARCH_TOLERANCE)
+    damping = search_or_not(step, problem.traits, tolerance=_SEARCH_TOLERANCE)
     return flow.advance(step, step.linearisation.c, damping, others=1.0)
 
 

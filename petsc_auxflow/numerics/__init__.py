@@ -9,6 +9,12 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 
+ROUND_OFF = 100 * EPS
+"""An error below this share of a value is as small as a few operations on floats allow."""
+
+NOISE = 45000 * EPS
+"""What a mesh of up to 10⁴ cells across makes of round-off: in a strain, a force or a solve."""
+
 HALF_DIGITS = EPS**0.5
 """A share that has lost half of its digits. A difference of long sums that is smaller than this may
 be round-off, and a matrix keeps the other half if its stiffnesses differ by no more."""

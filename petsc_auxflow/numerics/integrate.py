@@ -4,15 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import TINY, Array, Index
+from . import NOISE, TINY, Array, Index
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _DECAY = 60.0
 """c f(c) falls at least like √c, so below c e⁻⁶⁰ there is nothing to add."""
 _EDGES = np.array([0, 0.05, 0.5, 4, 16, _DECAY])
 """The first panels in log c. A steep law has all its mass near the top, so they are graded."""
-_ACCURACY = 1e-11
-"""Energies are printed to twelve digits, and the halved rule is better than this estimate."""
 _DEEPEST, _MOST_PANELS = 30, 32
 """An integrand that is all round-off never settles, so bisections and panels a point are few."""
 
@@ -21,7 +19,7 @@ def integrate(
     f: Callable[[Array, Index], Array],
     start: Array,
     end: Array,
-    rtol: float = _ACCURACY,
+    rtol: float = NOISE,
     atol: float = 0.0,
 ) -> Array:
     """Return the integral of f(c, at) dc from `start` to `end`, both non-negative.

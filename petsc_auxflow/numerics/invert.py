@@ -4,14 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from . import EPS, FASTEST, SLOWEST, Array, Index
+from . import FASTEST, ROUND_OFF, SLOWEST, Array, Index
 
 TOLERANCE = 1e-2
 """The relative error of a root that only chooses a chord or a starting value."""
 _MOST_STEPS = 100
 """More than bisection needs to narrow the whole range to round-off."""
-_EXACT = 45 * EPS
-"""A flux that is this near is met, however flat the law."""
 _KINK = 1e-2
 """A bracket of this share of the tolerance, in which Newton's method still fails, holds a kink."""
 _CYCLE = 0.999
@@ -48,7 +46,7 @@ def strain_rate_for(
         low_tried, high_tried = low_tried | below, high_tried | ~below
         newton = x - error / (1 + 2 * growth / mu)
         inside = (newton >= low) & (newton <= high)
-        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < _EXACT)
+        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < ROUND_OFF)
         done |= high - low <= _KINK * tolerance
         bracketed = low_tried & high_tried
         inside &= ~(bracketed & (abs(error) > _VAST) & (abs(newton - x) < _CRAWL * (high - low)))

@@ -6,14 +6,13 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import AuxFlowError
+from ..numerics import NOISE
 from .runtime import NULL_SPACES, as_aij, raise_together
 
 _LARGEST_BLOCK = 1000
 """No element has more unknowns in a cell, so a larger dense block is no cell's."""
 _SMALL_BLOCK = 8
 """Up to this size, a block need not be stored densely."""
-_INDEPENDENT = 1e-10
-"""A vector that keeps less of its length when it is orthogonalised is only round-off."""
 
 
 def rows_of(matrix: PETSc.Mat) -> sp.csr_array:
@@ -136,7 +135,7 @@ class MatrixBlocks:
             size = part.norm()
             for other in basis:
                 part.axpy(-part.dot(other), other)
-            if part.normalize() > _INDEPENDENT * size:
+            if part.normalize() > NOISE * size:
                 basis.append(part)
         return PETSc.NullSpace().create(vectors=basis, comm=space.comm)
 

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 from ..core.box import Box
 from ..core.history import Contact
 from ..core.problem import FrontEnd
-from ..core.shares import NEAR, NOISE
+from ..core.shares import NEAR
 from ..core.state import Iterate, State
 from ..errors import AuxFlowError
 from ..linear.solver import LinearSolver, Tally
 from ..methods.flow import Flow
 from ..methods.scales import drive_of, starting_c
-from ..numerics import Array
+from ..numerics import NOISE, Array
 from ..petsc.bounds import GivenBounds
 from ..petsc.runtime import event
 

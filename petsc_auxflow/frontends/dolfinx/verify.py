@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.stage import noise
 from ...errors import AuxFlowError
-from ...numerics import Array
+from ...numerics import NUDGE, Array
 from ..lifted.host import Hosted
 from .user import UserProblem, array_of
 
@@ -14,8 +14,6 @@ _SAME = 1e-6
 """The share by which two compilations of one residual may differ, with their round-off."""
 _ROUGH = 1e-3
 """At a solution both are round-off. Their size is then that after a change of x by this share."""
-_NUDGE = 1e-6
-"""The share by which a guess is changed to see what the user's function derives from it."""
 
 
 class Verified(Hosted):
@@ -60,11 +58,11 @@ class Verified(Hosted):
         guess, norm = self.stage.guess, self.ranks.norm
         try:
             x, rough = self.start_from(guess)[0], noise(self.layout) * ~self.fixed
-            size = _NUDGE * self.fields.spread(self.fields.sizes(x))
+            size = NUDGE * self.fields.spread(self.fields.sizes(x))
             if not self.ranks.any(size):  # so take the change that the load would cause
                 load = form(x)
                 response = norm(form(x + rough) - load)
-                size = size + (norm(load) / response if response > 0 else _NUDGE)
+                size = size + (norm(load) / response if response > 0 else NUDGE)
             return self.is_theirs(x + np.nan_to_num(size) * rough, form)
         finally:
             self.abandon(guess)

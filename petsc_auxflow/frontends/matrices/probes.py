@@ -6,21 +6,15 @@ from petsc4py import PETSc
 from ...core.stage import Stage, noise
 from ...errors import AuxFlowError
 from ...forms.traits import Traits
-from ...numerics import Array, Mask
+from ...numerics import HALF_DIGITS, NOISE, Array, Mask
 from .terms import Terms, times
 
 _DISTURBANCE = 1e-3
 """The share by which a probe changes the strain: far above round-off, and nearly linear."""
 _AGREEMENT, _NONLINEAR_AGREEMENT = 1e-3, 3e-2
 """A wrong description is off by far more. A nonlinear `other` is only right to first order."""
-_ROUND_OFF = 1e-12
-"""The share of a residual that rounding may change, with a steep law."""
-_SYMMETRY = 1e-9
-"""Two sums over all rows agree this well if they differ only by their order."""
 _FIRST_SIZE, _SIZE_AT_REST, _GROWTH, _MOST_PROBES = 1e-4, 1e-30, 1e3, 20
 """A probe for the shift starts small, as a share of x, and grows until it is seen in any units."""
-_SEEN = 1e-8
-"""A change of √ε of the residual is known to half of its digits."""
 
 
 def with_dirichlet_values(stage: Stage, fixed: Mask) -> Array:
@@ -49,7 +43,7 @@ def shift_of(terms: Terms) -> float:
         inertia = times(terms.inputs.mass, change) * free
         products = rise @ inertia, inertia @ inertia, base @ base
         along, square, level = terms.points.ranks.total(*products)
-        if along**2 > _SEEN**2 * level * square:
+        if along**2 > HALF_DIGITS**2 * level * square:
             return float(along / square)
     return 0.0
 
@@ -63,7 +57,7 @@ def traits_of(terms: Terms, lifted: Mask) -> Traits:
     pairs = (a, b), (b, a), (a, a), (z, z)
     products = (left @ terms.others_times(terms.boundary, right) for left, right in pairs)
     ab, ba, aa, zz = terms.points.ranks.total(*products)
-    symmetric = not zz and abs(ab - ba) <= _SYMMETRY * (abs(aa) + abs(ab))
+    symmetric = not zz and abs(ab - ba) <= HALF_DIGITS * (abs(aa) + abs(ab))
     return Traits(linear=True, symmetric=symmetric, pure=symmetric and not aa)
 
 
@@ -77,7 +71,7 @@ def verify(terms: Terms, traits: Traits, law: object, x: Array, f: Array) -> Non
     predicted = terms.viscous_force(x + change) - terms.viscous_force(x)
     predicted += terms.others_times(x, change)
     error, size, scale = (ranks.norm(v[free]) for v in (actual - predicted, actual, f))
-    if error > (_AGREEMENT if traits.linear else _NONLINEAR_AGREEMENT) * size + _ROUND_OFF * scale:
+    if error > (_AGREEMENT if traits.linear else _NONLINEAR_AGREEMENT) * size + NOISE * scale:
         raise AuxFlowError(
             f"The attached operator disagrees with the residual, by {np.divide(error, size):.1e} "
             f"of its change. Check strain, weights, the law ({law}), the dirichlet rows, and "

@@ -6,13 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...core.stage import Stage, nudged
-from ...numerics import EPS, Array, Mask
+from ...numerics import NOISE, Array, Mask
 from ...numerics.points import Points
 from ...petsc.runtime import as_vec, raise_together
 from .inputs import Inputs, square_fault
-
-_LOST = 45000 * EPS
-"""Below this share of a viscous force, what is left of the residual is that force's round-off."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Terms:
             x = nudged(x, self.layout, self.fixed)
             residual = self.stage.residual(x)
         viscous = self.viscous_force(x)
-        lost = (abs(residual - viscous) < _LOST * abs(viscous)) | ~np.isfinite(viscous)
+        lost = (abs(residual - viscous) < NOISE * abs(viscous)) | ~np.isfinite(viscous)
         return np.where(lost | self.fixed, 0, residual - viscous)
 
     def others(self, x: Array) -> list[tuple[float, PETSc.Mat]]:

@@ -36,7 +36,7 @@ class Semismooth:
             return Reason.CONVERGED_FNORM_RELATIVE * bool(steps and is_small)
 
         inner, x = Inner(snes, "vinewtonssls", test), stage.layout
-        inner.own.setTolerances(max_it=snes.getTolerances()[3] - snes.getIterationNumber())
+        inner.own.setTolerances(max_it=(snes.getTolerances()[3] - snes.getIterationNumber()) // 2)
         inner.bound([stage.unknown(a) for a in (flow.box.lower, flow.box.upper)], {})
         inner.own.setJacobian(partial(self._jacobian, inner))
         with as_vec(snes.getFunction()[0], 0.0) as f:

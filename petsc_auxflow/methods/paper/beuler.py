@@ -4,14 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 from ...core.state import Iterate
-from ...numerics import Array
+from ...numerics import NUDGE, Array
 from ..search import energy_change, search
 from .transient import Outcome, Residuals, StepperState, Transient
 
 _MOST_SOLVES = 100
 """A step is a convex problem, so one that needs more is too long."""
-_SOLVED = 1e-12
-"""The energy of the last update, as a share. Newton's error is the square of that update."""
 
 
 def advance(
@@ -27,7 +25,7 @@ def advance(
         rise += energy_change(step, damping) if scheme.adapt else 0.0
         inner = flow.advance(step, iterate.c, damping, others=1.0)
         change, size = inner.points.integral(step.m0 * step.strain.r, step.m0 * step.strain.q)
-        if change <= _SOLVED * size:
+        if change <= NUDGE**2 * size:  # Newton's error is the square of that nudge
             c = memory + alpha * inner.q
             before = Residuals(state.norm_of_c(iterate, iterate.q - c_half), first)
             after = Residuals(state.norm_of_c(inner, inner.q - c), 0.0)

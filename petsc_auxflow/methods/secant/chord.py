@@ -11,15 +11,10 @@ import numpy as np
 
 from ...core.state import State
 from ...core.step import Linearisation
-from ...numerics import EPS, FASTEST, HALF_DIGITS, NOT_ZERO, SLOWEST, Array, Mask
+from ...numerics import EPS, FASTEST, HALF_DIGITS, NOT_ZERO, NUDGE, SLOWEST, Array, Mask
 from ...numerics.invert import TOLERANCE, strain_rate_for
 from ...numerics.pointlaw import LAW_ROUND_OFF, PointLaw, falls
 from ...numerics.points import Flux
-
-_SHORTEST_CHORD = 1e-6
-"""Over a smaller share of t, a chord loses more to cancellation than it differs from T'."""
-_SOFTEST = 1e-8
-"""The least slope as a share of m. At √ε, a plastic point leaves S half of its digits."""
 
 
 class LawValues(NamedTuple):
@@ -125,13 +120,17 @@ def auxiliary(law: PointLaw, here: LawValues, s: Array, typical: float) -> Auxil
 
 
 def tangent(here: LawValues, there: Auxiliary) -> Tangent:
-    """Step 3. m = mu(q), or mu(c) if that stiffens; m + k q = (T(t) - T(√c)) / (t - √c)."""
+    """Step 3. m = mu(q), or mu(c) if that stiffens; m + k q = (T(t) - T(√c)) / (t - √c).
+
+    Over a mere nudge, a chord loses more to cancellation than it differs from T'. The slope is at
+    least √ε of m, so that a plastic point leaves S half of its digits.
+    """
     t = here.t
     stiffer = here.resting | (~here.thinning & (there.mu > here.mu))
     m = np.where(stiffer, there.mu, here.mu)
     chord = (here.stress - there.mu * there.t) / (t - there.t)
-    slope = np.where(abs(t - there.t) > _SHORTEST_CHORD * t, chord, here.slope)
-    k = np.where(here.resting, 0, (np.fmax(slope, _SOFTEST * m) - m) / (t * t))
+    slope = np.where(abs(t - there.t) > NUDGE * t, chord, here.slope)
+    k = np.where(here.resting, 0, (np.fmax(slope, HALF_DIGITS * m) - m) / (t * t))
     return Tangent(m, k, np.where(stiffer, there.t * there.t, here.q))
 
 

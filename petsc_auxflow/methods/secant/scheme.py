@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...core.state import Iterate
 from ...core.step import Step
 from ...numerics import Array
@@ -55,7 +53,8 @@ class Secant:
             result = flow.attempt(step, c, 1.0)
             if result.fnorm - result.evidence.imbalance <= iterate.fnorm / 2:
                 return result
-        if flow.box and traits.linear and flow.box.clip(end := iterate.x + step.d) is not end:
+        end = iterate.x + step.d
+        if traits.linear and (flow.linear.is_contact_moving or flow.box.clip(end) is not end):
             # They would be wasted on a contact set that is still changing.
             return flow.advance(step, c, search_or_not(step, traits, 1.0), others=1.0)
         return None
@@ -64,16 +63,12 @@ class Secant:
         self, iterate: Iterate, step: Step, corrected: Corrected | None, c: Array, lags: bool
     ) -> tuple[Iterate, bool]:
         flow, traits = self._flow, self._flow.problem.traits
-        # Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step
-        # that long is followed by one that removes it.
-        longest = 2.0 if flow.linear.is_constrained else np.inf
-        longest = longest if iterate.evidence.damping < longest else 1.0
-        result = search_corrected(flow, step, corrected, c, longest) if corrected else None
+        result = search_corrected(flow, step, corrected, c) if corrected else None
         if traits.linear:
-            result = result or flow.attempt(step, c, search_or_not(step, traits, longest), 1.0)
+            result = result or flow.attempt(step, c, search_or_not(step, traits), 1.0)
             return finite(result), False
         # The search does not see the nonlinear terms that are not lifted, but the residual does.
         if not (result and result.fnorm <= iterate.fnorm / 2):
-            result = damp(flow, iterate, step, c, search_or_not(step, traits, longest))
+            result = damp(flow, iterate, step, c, search_or_not(step, traits))
         will_lag = (lags or result.fnorm > iterate.fnorm / 2) and is_far(flow, result)
         return result.told(method="secant, lagged" if lags else None), will_lag

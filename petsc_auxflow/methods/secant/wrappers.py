@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ...core.state import Floors, Iterate
 from ...core.step import Step
 from ...petsc.reasons import Diverged
@@ -28,25 +26,19 @@ class Cold:
 
     def step(self, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
         """Start, or go on."""
-        flow, outset, origin, floors = self._flow, self._outset, None, iterate.floors
-        if floors.had_stopped and iterate.flux:  # one step has shown that it may move again
+        flow, c0, origin, floors = self._flow, self._outset.settings.c0, None, iterate.floors
+        if floors.had_stopped:  # one step has shown that it may move again
             origin, floors = levelled(flow, iterate), Floors()
         elif iterate.flux is None and not iterate.is_near:
-            # Within bounds, a new start would lose the contact set.
-            if not (flow.box and outset.is_smooth and np.isfinite(iterate.fnorm)):
-                origin = (with_boundary_values if outset.settings.c0 else cold_origin)(
-                    flow, iterate
-                )
-                if not origin and not (found := floors_for(iterate, outset.history.floor)):
-                    origin = levelled(flow, with_boundary_values(flow, iterate))
-                floors = floors if origin else found or floors
-            if not origin:
+            origin = with_boundary_values(flow, iterate) if c0 else cold_origin(flow, iterate)
+            if not origin and (found := floors_for(iterate, self._outset.history.floor)):
                 require_finite(iterate.fnorm)
-                floors = (iterate := refreshed(flow, iterate, floors)).floors
+                floors = (iterate := refreshed(flow, iterate, found)).floors
+            else:
+                origin = origin or levelled(flow, with_boundary_values(flow, iterate))
         if origin:
-            result = cold_start(flow, origin, outset.settings.c0, floored=True)
-        else:
-            result, state = self._inner.step(iterate, state)
+            return refreshed(flow, cold_start(flow, origin, c0, floored=True), floors), state
+        result, state = self._inner.step(iterate, state)
         return refreshed(flow, result, floors), state
 
 

@@ -7,11 +7,11 @@ inexact, so the user's residual has to bear the estimate out.
 
 import numpy as np
 
-from ...core.shares import NEGLIGIBLE, ROUND_OFF
+from ...core.shares import NEGLIGIBLE
 from ...core.state import Iterate
 from ...methods.floor import least_speed
 from ...methods.flow import Flow, limit_of_mu
-from ...numerics import EPS, TINY, Array, Mask
+from ...numerics import EPS, ROUND_OFF, TINY, Array, Mask
 
 _NOISE = 10
 """An estimate from one random sample, or with a stale matrix, is right within this factor."""

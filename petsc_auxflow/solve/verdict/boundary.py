@@ -7,8 +7,7 @@ hold. Under other libraries they are only met within the tolerance.
 import numpy as np
 
 from ...core.box import Box
-from ...core.shares import ROUND_OFF
-from ...numerics import Array
+from ...numerics import ROUND_OFF, Array
 from ...petsc.limits import SNES_RTOL
 
 
