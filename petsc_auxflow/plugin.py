@@ -4,7 +4,6 @@ import dataclasses
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -181,13 +180,14 @@ class Plugin:
         if ksp is not None:
             use_forms(ksp, None)
 
-    def _last(self) -> Iterate | None:
-        return self._run.measured() if self._run else self._memory.iterate
+    def _last(self) -> Iterate:
+        iterate = self._run.measured() if self._run else self._memory.iterate
+        if iterate is None or self._memory.front_end is None:
+            raise AuxFlowError("There is no auxiliary variable before a solve that lifts a term.")
+        return iterate
 
     def _field(self, name: str, term: int, values: Callable[[Iterate], Array]) -> Field:
-        front_end, iterate = self._memory.front_end, self._last()
-        if front_end is None or iterate is None:
-            raise AuxFlowError("There is no auxiliary variable before a solve that lifts a term.")
+        iterate, front_end = self._last(), self._front_end
         terms = iterate.points.law.slices
         if not 0 <= term < len(terms):
             raise AuxFlowError(
@@ -197,9 +197,7 @@ class Plugin:
             return front_end.field(values(iterate)[terms[term]], term, name)
 
     def _diagnose(self, solver: PETSc.SNES | PETSc.TS, problem: Problem, iteration: int) -> None:
-        self._keep(
-            solver, lambda target: record(problem, cast(Iterate, self._last()), iteration, target)
-        )
+        self._keep(solver, lambda target: record(problem, self._last(), iteration, target))
 
     def _keep(self, solver: PETSc.SNES | PETSc.TS, make: Callable[[Array | None], Record]) -> None:
         """If diagnostics are wanted, make a record from the reference, and keep or print it."""

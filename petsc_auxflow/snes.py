@@ -75,7 +75,8 @@ class AuxFlow(Plugin):
         """Solve F(x) = b. Whatever happens, x is left at the best iterate."""
         with entered(snes.comm), borrowed(snes):
             settings, guess = self._settings_for(snes), x.array_r.copy()
-            bounds, members.of(snes, members.Failures).linear = bounds_of(snes, x, settings), 0
+            bounds = bounds_of(snes, x, settings)
+            members.of(snes, members.Failures).linear = 0
             while True:  # twice, if the linear solver that `auto` has chosen gives way
                 with self._chooser.solving():
                     failure = self._solve(snes, x, settings, bounds)
@@ -112,10 +113,8 @@ class AuxFlow(Plugin):
         def diagnose(step: int, fnorm: float) -> None:
             self._keep(snes, lambda _: Record(step, fnorm, method="Newton" if step else None))
 
-        problem, before = (
-            self._front_end.as_given(Stage.plain(snes, x)),
-            snes.getLinearSolveIterations(),
-        )
+        problem = self._front_end.as_given(Stage.plain(snes, x))
+        before = snes.getLinearSolveIterations()
         attempt = petscs_attempt(Box.of(problem, bounds), diagnose)
         self._tally = Tally(snes.getIterationNumber(), 0, snes.getLinearSolveIterations() - before)
         self._memory.contact = attempt.contact and (attempt.contact, x)

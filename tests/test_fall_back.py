@@ -166,3 +166,40 @@ def test_guess_beyond_a_pole_is_kept_only_if_it_is_a_solution(guess, slope):
     F = dot(grad(u), grad(v)) / (1 - dot(grad(u), grad(u))) * dx - 2 / 3 * v * ds(2)
     make_solver(F, u.assign(guess * x), DirichletBC(V, 0, 1), {}).solve()
     assert u.dat.data_ro == pytest.approx(slope * x.dat.data_ro, abs=1e-6)
+
+
+class Exact:
+    def apply(self, pc, x, y):
+        y.array_w[:] = np.linalg.solve(pc.getOperators()[0][:, :], x.array_r)
+
+
+@pytest.mark.parametrize("search", ["bt", "basic", "cp"])
+@pytest.mark.parametrize("top", [3.0, PETSc.INFINITY])
+def test_fall_back_takes_the_steps_of_vinewtonrsls(search, top):
+    """PETSc's solvers for bounds cannot take a Python PC, so our steps are the first turn."""
+    F, u, bc = reaction()
+    bounds = Function(u).assign(PETSc.NINFINITY), Function(u).assign(top)
+    whole = {"pc_type": "python", "pc_python_type": "test_fall_back.Exact"}
+    histories = []
+    for options in ({"snes_type": "vinewtonrsls"}, whole):
+        solver = make_solver(F, u.zero(), bc, options | {"snes_linesearch_type": search})
+        solver.snes.setConvergenceHistory()
+        solver.solve(bounds=bounds)
+        histories.append(solver.snes.getConvergenceHistory()[0][:4].copy())
+    assert histories[1] == pytest.approx(histories[0], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"snes_linesearch_type": search} for search in ("bt", "cp", "nleqerr")),
+        {"snes_linesearch_type": "bt", "snes_lag_jacobian": 2},
+        {"snes_linesearch_type": "bt", "snes_ksp_ew": None, "ksp_type": "cg", "pc_type": "jacobi"},
+    ],
+)
+def test_fall_back_takes_the_steps_of_newtonls(options, monkeypatch):
+    monkeypatch.setattr("petsc_auxflow.snes.is_petscs", lambda *_: False)  # so that it goes first
+    F, u, bc = reaction()
+    expected = residuals(F, u, bc, options | {"snes_type": "newtonls"})[1].copy()
+    solver, found = residuals(F, u, bc, options)
+    assert found[:4] == pytest.approx(expected[:4], rel=1e-6) and plugin(solver).back_solves

@@ -85,7 +85,7 @@ def test_reading_an_attribute_neither_assembles_nor_communicates(has_bounds, mon
         flow, accuracy = run.flow, run.verdict._accuracy(run.last)
         with monkeypatch.context() as patch:
             patch.setattr(Ranks, "_reduce", None)
-            patch.setattr("pyop2.parloop.Parloop.__call__", None)
+            patch.setattr(op2.Parloop, "__call__", None)
             for owner in (run, run.last, accuracy, flow, flow.problem, flow.box, flow.linear):
                 read.extend(getattr(owner, name, None) for name in dir(owner) if name != "_kept")
 

@@ -11,9 +11,13 @@ from ..petsc import native
 from ..petsc.runtime import as_vec, copy_null_spaces, has_entries
 
 
-def restrained(whole: Complement, restraint: Restraint, box: Box) -> tuple[Complement, Restraint]:
+def restrained(
+    whole: Complement, restraint: Restraint, box: Box, is_users: bool
+) -> tuple[Complement, Restraint]:
     """Apply a restraint. A held row keeps its diagonal, so a back-solve can move it a little."""
     (A, P, row_scale), problem, held = whole, box.problem, restraint.held
+    if is_users:  # a callback may count on its own matrix to stay as it is
+        A, P = (copy_of(A),) * 2 if P == A else (copy_of(A), copy_of(P))
     scale, springs = row_scale * box.signs, restraint.springs
     stiffness = np.where(box.is_bounded, abs(_diagonal_of(P, problem.layout) / scale), 0)
     usable = (stiffness > 0) & (stiffness < np.inf)
@@ -24,9 +28,8 @@ def restrained(whole: Complement, restraint: Restraint, box: Box) -> tuple[Compl
     added = np.where(held, np.where(usable, stiffness, typical), 0 if springs is None else springs)
     matrix = _changed(A, problem.layout, held, scale * added)
     other = matrix if P == A else _changed(P, problem.layout, held, scale * added)
-    return Complement(matrix, other, row_scale), restraint._replace(
-        springs=springs, stiffness=stiffness
-    )
+    restraint = restraint._replace(springs=springs, stiffness=stiffness)
+    return Complement(matrix, other, row_scale), restraint
 
 
 def _diagonal_of(matrix: PETSc.Mat, layout: PETSc.Vec) -> Array:
@@ -75,7 +78,7 @@ def _add(matrix: PETSc.Mat, values: PETSc.Vec) -> None:
 
 
 def copy_of(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy that may be changed. A callback may count on its own matrix to stay as it is.
+    """Return a copy that may be changed.
 
     One copy is kept with the matrix, so that a factorisation can keep its symbolic part.
     """

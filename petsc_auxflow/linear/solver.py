@@ -13,17 +13,16 @@ from ..core.box import Box
 from ..core.history import KeptMatrix, Restraint
 from ..core.problem import Problem
 from ..core.shares import NEGLIGIBLE
-from ..core.stage import noise
 from ..core.state import State
 from ..core.step import Complement, Linearisation, Step, Strain
-from ..numerics import EPS, HALF_DIGITS, NOISE, Array, Mask
+from ..numerics import EPS, HALF_DIGITS, Array, Mask
 from ..petsc import factors, limits, members, native
 from ..petsc.composition import use_forms
 from ..petsc.reasons import Diverged, Reason
 from ..petsc.runtime import as_vec, event
 from ..schur import PCSchur
-from . import breakdown, preconditioner, prices
-from .restraint import copy_of, restrained
+from . import breakdown, operators, preconditioner, prices
+from .restraint import restrained
 
 AFTER_MATRIX = 3
 """The back-solves that a new matrix gets at least, and that a solve still needs after it."""
@@ -81,17 +80,15 @@ class LinearSolver:
         self.is_direct = ksp.getPC().getType() in factors.FACTORISATIONS
         self.is_krylov = ksp.getType() != "preonly"
         self.is_constrained = box.problem.ranks.any(~box.problem.lifted)
-        self._is_free = ksp == snes.getKSP() and not (
-            snes.getUseEW() or limits.is_set(snes, "ksp_rtol")
-        )
+        is_chosen = snes.getUseEW() or limits.is_set(snes, "ksp_rtol")
+        self._is_free = ksp == snes.getKSP() and not is_chosen
         """Whether the KSP's tolerance is only a default: PETSc's, or the host library's."""
         last = kept and kept.restraint
         suits = bool(last) == bool(box) and not (last and last.springs is not None)
         intact = kept and kept.ksp == ksp and kept.complement.matrix.stateGet() == kept.version
         self.kept = kept if intact and suits and native.has_operators(ksp.getPC()) else None
-        self.restraint = (
-            last._replace(is_cold=False) if last and self.kept else Restraint(box.pinned)
-        )
+        last = last if last and self.kept else Restraint(box.pinned)
+        self.restraint = last._replace(is_cold=False)
         """That of the last matrix."""
         self.lags, self._earlier = preconditioner.Lags(snes, ksp), 0
         """The back-solves of this solve with other matrices than the one that is kept."""
@@ -130,7 +127,8 @@ class LinearSolver:
     @property
     def is_dear(self) -> bool:
         """Whether it costs so many correctors that those pay even before quasi-Newton steps."""
-        return self._kept.prices.matrix >= AFTER_MATRIX * self._kept.prices.corrector
+        kept = self.kept
+        return bool(kept and kept.prices.matrix >= AFTER_MATRIX * kept.prices.corrector)
 
     def still_pays(self) -> bool:
         """Keep the last solve's matrix while a solve costs less than the mean since it was made."""
@@ -173,12 +171,7 @@ class LinearSolver:
 
     def may_be_singular(self) -> bool:
         """Tell whether what a back-solve leaves can be blamed on the matrix, and not the solver."""
-        parts = [matrix := self._kept.complement.matrix]
-        if matrix.getType() == "nest":
-            parts += filter(
-                None, (matrix.getNestSubMatrix(i, i) for i in range(matrix.getNestSize()[0]))
-            )
-        return self.is_direct or any(m.getNullSpace() or m.getTransposeNullSpace() for m in parts)
+        return self.is_direct or operators.has_null_space(self._kept.complement.matrix)
 
     # The solves.
 
@@ -208,11 +201,6 @@ class LinearSolver:
             self._assembled(given) as complement,
             self._vectors(complement, residual, rtol) as (rhs, solution),
         ):
-            if factors.holds_nan(complement.preconditioning):
-                raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, breakdown.explain(ksp, given, True))
-            ksp.setOperators(complement.matrix, complement.preconditioning)
-            if self._level is None and self.is_direct:
-                self._level = self._free_level(complement.matrix)
             for reusable in (old, None):
                 lagged, basis = self.lags.keeps_preconditioner(reusable is not None), given.m
                 if not is_users:
@@ -242,7 +230,7 @@ class LinearSolver:
             event("AuxFlowBackSolve"),
             self._lent() as complement,
             self._vectors(complement, residual, rtol) as (rhs, solution),
-            _as_back_solve(self._snes, ksp, 2 * usual + _SPARE_ITERATIONS),
+            operators.as_back_solve(self._snes, ksp, 2 * usual + _SPARE_ITERATIONS),
         ):
             ksp.setOperators(complement.matrix, complement.preconditioning)
             ksp.solve(rhs, solution)
@@ -258,18 +246,14 @@ class LinearSolver:
             return self.back_solve(residual, self.tolerance(needed=needed))
         self.tally.back_solves += 1
         with self._vectors(self._kept.complement, residual, None) as (rhs, solution):
-            if constants := matrix.getTransposeNullSpace():
-                constants.remove(rhs)
-            self._ksp.getPC().apply(rhs, solution)  # a Krylov method would do so twice
-            if constants := matrix.getNullSpace():
-                constants.remove(solution)
+            operators.apply_factor(self._ksp, matrix, rhs, solution)
             return Correction(self.increment(solution, residual, False), np.zeros_like(residual))
 
     def times(self, v: Array) -> Array:
         """Multiply by the matrix that is kept."""
         with self._lent() as complement:
             scale = np.where(self._problem.fixed, 1, complement.row_scale)
-            return self._times(complement.matrix, v) / scale
+            return operators.times(self._problem, complement.matrix, v) / scale
 
     def along(self, step: Step, d: Array) -> Step:
         """Return a step with another δu. The kernel for its strain measures its end as well."""
@@ -320,43 +304,20 @@ class LinearSolver:
 
     @contextmanager
     def _assembled(self, given: Linearisation) -> Iterator[Complement]:
-        with (
-            nullcontext(self._jacobian())
-            if given.is_users
-            else self._problem.complement(given) as S
-        ):
+        problem, jacobian = self._problem, operators.users_jacobian
+        with nullcontext(jacobian(problem)) if given.is_users else problem.complement(given) as S:
             if self._box:
                 with event("AuxFlowBounds"):
-                    S, self.restraint = restrained(S, self.restraint, self._box)
+                    S, self.restraint = restrained(S, self.restraint, self._box, given.is_users)
+            if factors.holds_nan(S.preconditioning):
+                cause = breakdown.explain(self._ksp, given, holds_nan=True)
+                raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
+            self._ksp.setOperators(S.matrix, S.preconditioning)
+            if self._level is None and self.is_direct:
+                floating = problem.fields.floating(problem.fixed)
+                rows = problem.multipliers if self.is_constrained else floating
+                self._level = operators.free_level(problem, S.matrix, rows)
             yield S
-
-    def _jacobian(self) -> Complement:
-        snes, stage, failures = self._snes, self._problem.stage, members.Failures
-        native.set_up_matrices_once(snes)
-        snes.computeJacobian(stage.layout, *snes.getJacobian()[:2])
-        is_outside, members.of(snes, failures).jacobian_domain = (
-            members.of(snes, failures).jacobian_domain,
-            False,
-        )
-        if native.checks_domain(snes) and self._problem.ranks.any(is_outside):
-            raise Diverged(Reason.DIVERGED_JACOBIAN_DOMAIN, "your Jacobian is outside its domain")
-        A, P, _ = snes.getJacobian()
-        if self._box:  # which will change them
-            A, P = (copy_of(A),) * 2 if P == A else (copy_of(A), copy_of(P))
-        return Complement(A, P, stage.scale * stage.weight)
-
-    def _free_level(self, matrix: PETSc.Mat) -> Mask:
-        """Find whether a pressure, or else the whole unknown, is free by a constant."""
-        problem, norm = self._problem, self._problem.ranks.norm
-        rows = (
-            problem.multipliers if self.is_constrained else problem.fields.floating(problem.fixed)
-        )
-        if not problem.ranks.any(rows):
-            return rows
-        level, rough = (self._times(matrix, np.where(rows, a, 0)) for a in (1, noise(matrix)))
-        if is_free := norm(level) <= NOISE * norm(rough):
-            factors.allow_null_pivots(self._ksp.getPC())
-        return rows & is_free
 
     def _check(self, step: Step) -> None:
         ksp, failures = self._ksp, members.of(self._snes, members.Failures)
@@ -365,7 +326,7 @@ class LinearSolver:
         self.tally.iterations += self.tally.last_iterations
         failures.linear += (failed := ksp.getConvergedReason() < 0)
         if (failed and 0 <= failures.most_linear <= failures.linear) or not step.norm < np.inf:
-            cause = breakdown.explain(ksp, step.linearisation, False)
+            cause = breakdown.explain(ksp, step.linearisation, holds_nan=False)
             factors.forget(ksp)
             raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
 
@@ -405,14 +366,9 @@ class LinearSolver:
 
     def _correction(self, complement: Complement, rhs: PETSc.Vec, d: PETSc.Vec) -> Correction:
         fixed = self._problem.fixed
-        unsolved = self._times(complement.matrix, d.array_r) - rhs.array_r
+        unsolved = operators.times(self._problem, complement.matrix, d.array_r) - rhs.array_r
         unsolved = np.where(fixed, 0, unsolved / np.where(fixed, 1, complement.row_scale))
         return Correction(d.array_r.copy(), unsolved)
-
-    def _times(self, matrix: PETSc.Mat, values: Array) -> Array:
-        with as_vec(self._problem.layout, values) as x, as_vec(x, 0.0) as y:
-            matrix.mult(x, y)
-            return y.array_r.copy()
 
     def _stiffness(self, complement: Complement, step: Step) -> float:
         """Return δu·Sδu less its viscous part."""
@@ -420,23 +376,7 @@ class LinearSolver:
         if problem.traits.pure or step.linearisation.is_users or not problem.terms:
             return 0.0 if springs is None else float(problem.ranks.total(springs @ step.d**2)[0])
         primal = step.d * problem.lifted
-        forces = self._times(complement.matrix, primal) * np.sign(complement.row_scale)
+        forces = operators.times(problem, complement.matrix, primal) * np.sign(complement.row_scale)
         local = problem.sign * (primal @ forces), points.weights @ step.stored()
         whole, viscous = problem.ranks.total(*local)
         return whole - viscous if abs(whole - viscous) > HALF_DIGITS * abs(viscous) else 0.0
-
-
-@contextmanager
-def _as_back_solve(snes: PETSc.SNES, ksp: PETSc.KSP, iterations: int) -> Iterator[None]:
-    """Make a solve that is no step. It may stop at a limit, but not at an absolute tolerance."""
-    adaptive, (rtol, atol, _, most) = snes.getUseEW(), ksp.getTolerances()
-    ksp.setTolerances(min(rtol, NEGLIGIBLE) if adaptive else rtol, 0, max_it=min(most, iterations))
-    reused = native.reuses_preconditioner(ksp)
-    ksp.getPC().setReusePreconditioner(True)
-    snes.setUseEW(False)
-    try:
-        yield
-    finally:
-        ksp.setTolerances(rtol, atol, max_it=most)
-        ksp.getPC().setReusePreconditioner(reused)
-        snes.setUseEW(adaptive)

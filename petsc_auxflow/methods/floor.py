@@ -82,9 +82,9 @@ def _floored(flow: Flow, iterate: Iterate, rate: Array, floors: Floors) -> tuple
         return iterate, floors
     new = floor_under(flow, iterate, rate)
     floors = floors._replace(needless_at=rate if new is None else None)
-    return iterate if new is old else flow.instead_of(
-        iterate, flow.iterate(iterate.floored(new))
-    ), floors
+    if new is not old:
+        iterate = flow.instead_of(iterate, flow.iterate(iterate.floored(new)))
+    return iterate, floors
 
 
 def _has_settled(flow: Flow, iterate: Iterate) -> bool:

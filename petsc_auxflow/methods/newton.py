@@ -94,9 +94,8 @@ class _Search:
         if flow.box:  # whose search expects bounds, though `_move` keeps to the real ones
             inner.bound((-np.inf, np.inf), {})
         own, x, sizes = inner.own, self._stage.layout, self._stage.layout.getSizes()
-        own.setJacobian(
-            lambda *_: None, PETSc.Mat().createPython((sizes, sizes), self, x.comm).setUp()
-        )
+        matrix = PETSc.Mat().createPython((sizes, sizes), self, x.comm).setUp()
+        own.setJacobian(lambda *_: None, matrix)
         own.setUpdate(lambda solver, _: solver.setIterationNumber(state.steps))
         own.setMaxStepFailures(snes.getMaxStepFailures() - state.failures)
         own.getKSP().setType("preonly")
@@ -107,16 +106,14 @@ class _Search:
             with inner.lent(not backtracking, has_users_ksp=False):
                 own.solve(None, x)
                 reason, failures = own.getConvergedReason(), own.getStepFailures()
-                damping = abs(
-                    native.get("SNESLineSearchGetLambda", own.getLineSearch(), native.Real)
-                )
+                damping = native.get("SNESLineSearchGetLambda", own.getLineSearch(), native.Real)
         if reason < 0:
             raise Stuck(reason, str(failure_of_newton(flow.problem.ksp, reason, state.steps)))
         if not flow.ranks.any(self._move(x).x != origin.x):
             # Backtracking has dropped the step as tiny. For a small field, it may not be.
             self._last, damping = flow.point(flow.box.clip(origin.x + self._step.d)), 1.0
-        change = max(damping, 1) * flow.problem.fields.sizes(self._step.d)
-        evidence = Evidence(damping or 1.0, self._step.norm, change)
+        change = max(abs(damping), 1) * flow.problem.fields.sizes(self._step.d)
+        evidence = Evidence(abs(damping) or 1.0, self._step.norm, change)
         return replace(self._last, evidence=evidence), state.failures + failures
 
     def _move(self, x: PETSc.Vec) -> Iterate:

@@ -81,18 +81,12 @@ def finished(flow: Flow, origin: Iterate, at: Iterate, goal: float) -> Iterate:
     if at.fnorm <= goal:
         mu = limit_of_mu(at)
         flux = Flux(mu * np.sqrt(at.q), mu * at.q)
-    d, error = at.x - origin.x, responses[-1].sizes if responses else None
-    evidence = Evidence(
-        1.0, imbalance=at.fnorm, error=error, responses=responses, method="quasi-Newton"
-    )
+    error, before = responses[-1].sizes if responses else None, origin.evidence
     if has_stalled(flow, at, goal):  # the verdict must see how small the last was
-        evidence = evidence._replace(change=responses[-1].sizes)
+        norm, change = 0.0, responses[-1].sizes
     else:
-        change = np.maximum(
-            flow.problem.fields.sizes(d), origin.evidence.change if origin.flux else 0
-        )
-        norm = max(flow.ranks.norm(d), origin.evidence.step_norm)
-        evidence = evidence._replace(
-            step_norm=norm, change=change, measures=origin.evidence.measures
-        )
+        norm = max(flow.ranks.norm(d := at.x - origin.x), before.step_norm)
+        change = np.maximum(flow.problem.fields.sizes(d), before.change if origin.flux else 0)
+    evidence = Evidence(1.0, norm, change, 0.0, at.fnorm, error, responses, before.measures)
+    evidence = evidence._replace(method="quasi-Newton")
     return replace(at, flux=flux, evidence=evidence, floors=origin.floors, defect=origin.defect)

@@ -23,12 +23,9 @@ class Warm:
 
     def step(self, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
         """All the steps that share a matrix count as one."""
-        flow, goal = self._flow, self._flow.linear.goal
-        result = self._resumed(iterate)
-        has_ended = result and (
-            result.fnorm <= goal or quasi_newton.has_stalled(flow, result, goal)
-        )
-        if result is None or not (has_ended and flow.linear.is_lifted):
+        flow, goal, result = self._flow, self._flow.linear.goal, self._resumed(iterate)
+        is_end = result and (result.fnorm <= goal or quasi_newton.has_stalled(flow, result, goal))
+        if result is None or not (is_end and flow.linear.is_lifted):
             before = result or flow.measured(iterate)
             result, state = self._inner.step(before, state)
             result = self._followed(before, result)
@@ -75,6 +72,5 @@ class Warm:
         at = quasi_newton.steps(flow, result, self._outset.guess, goal, most)
         if at.x is result.x:
             return result
-        return quasi_newton.finished(flow, result, at, result.fnorm).told(
-            method=result.evidence.method
-        )
+        end = quasi_newton.finished(flow, result, at, result.fnorm)
+        return end.told(method=result.evidence.method)

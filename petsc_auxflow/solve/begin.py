@@ -37,12 +37,8 @@ def begin(
                 box = Box.of(problem, bounds)
         with problem.in_use():
             flow = Flow(box, LinearSolver(box, front_end.forms, tally, history.kept))
-            first = _first_iterate(flow, state)
-            if (
-                faults := {}
-                if problem.is_checked
-                else _faults_at(flow, first := flow.measured(first))
-            ):
+            first, faults = _first_iterate(flow, state), {}
+            if not problem.is_checked and (faults := _faults_at(flow, flow.measured(first))):
                 problem.abandon(problem.stage.state(guess))
         x.array_w[:] = guess
         return flow, first, faults

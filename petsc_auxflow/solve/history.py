@@ -21,9 +21,8 @@ def outset_of(flow: Flow, guess: Iterate, settings: Settings, history: History) 
     """Settle which shortcuts a solve may take."""
     problem, history = flow.problem, _bearing_on(flow.problem, guess, history)
     is_asked = settings.correctors == 0 or settings.gap_rtol or settings.c0  # for other steps
-    is_allowed = (
-        bool(problem.terms and problem.is_passive and not is_asked) and settings.scheme == "secant"
-    )
+    is_secant = settings.scheme == "secant" and problem.terms > 0
+    is_allowed = is_secant and problem.is_passive and not is_asked
     is_smooth = is_allowed and history.x is not None and history.floor is None
     is_free = is_smooth and settings.correctors is None and not flow.linear.lags.are_set
     is_default = problem.snes.getTolerances()[:2] == (SNES_RTOL, SNES_ATOL)

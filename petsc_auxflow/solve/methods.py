@@ -27,11 +27,8 @@ def secant(run: Run, is_wary: bool = False) -> Method | None:
     method: Method = Secant(flow, outset, is_wary)
     method = Warm(Cold(Reusing(method, flow, outset), flow, outset), flow, outset)
     method = OnBranch(method, flow, outset) if is_wary else method
-    return (
-        Bounded(method if flow.problem.terms else Affine(flow), flow, outset)
-        if flow.box
-        else method
-    )
+    method = method if flow.problem.terms else Affine(flow)
+    return Bounded(method, flow, outset) if flow.box else method
 
 
 def wary_secant(run: Run) -> Method | None:

@@ -79,8 +79,6 @@ PLAN = (
     # What users script by hand: a solve at a constant viscosity, Picard's steps, and Newton's.
     Turn(methods.picard, steps=11),
     Turn(methods.backtracking, Start.HANDED),
-    Turn(methods.picard, steps=30),
-    Turn(methods.backtracking, Start.HANDED),
 )
 
 PAPERS_PLAN = (Turn(methods.papers, patience=0),)

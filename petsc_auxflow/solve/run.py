@@ -42,14 +42,10 @@ class Run:
             iterate = self._moved_by_hand(iterate, snes.getSolution().array_r)
         result, state = method.step(iterate, state)
         is_unchecked = result.evidence.damping and not result.evidence.is_newtons
-        if (
-            is_unchecked
-            and (end := checked(snes, flow.problem.stage.unknown(result.x))) is not None
-        ):
-            result = self._moved_by_hand(result, end)
-            result = result.told(
-                step_norm=flow.ranks.norm(result.x - iterate.x), error=None, responses=()
-            )
+        end = checked(snes, flow.problem.stage.unknown(result.x)) if is_unchecked else None
+        if end is not None:
+            result = self._moved_by_hand(result, end).told(error=None, responses=())
+            result = result.told(step_norm=flow.ranks.norm(result.x - iterate.x))
         return self.record(result.told(method=result.evidence.method or method.name)), state
 
     def record(self, iterate: Iterate) -> bool:

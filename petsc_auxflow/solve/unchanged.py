@@ -84,9 +84,8 @@ def petscs_attempt(box: Box, diagnose: Watch) -> Attempt:
         if snes.getConvergedReason() < 0:
             last = _failed(box, last, tested)
         else:
-            last = last._replace(
-                onwards=(onwards := _unfinished(box, first)), is_end=onwards is None
-            )
+            onwards = _unfinished(box, first)
+            last = last._replace(onwards=onwards, is_end=onwards is None)
     finally:
         if native.has_operators(ksp.getPC()) and ksp.getOperators()[0].getSize()[0] != x.getSize():
             ksp.reset()  # it was left with the rows that no bound holds

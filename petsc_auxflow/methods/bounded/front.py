@@ -43,28 +43,19 @@ class Bounded:
 
     def __init__(self, inner: Method, flow: Flow, outset: Outset) -> None:
         self._inner, self._flow, self._outset, self._interior = inner, flow, outset, Interior(flow)
-        self.name, self.first = (
-            inner.name,
-            Front(inner.first, _MOST_PASSES * bool(self._interior.count)),
-        )
+        passes = _MOST_PASSES if self._interior.count else 0
+        self.name, self.first = inner.name, Front(inner.first, passes)
 
     def step(self, iterate: Iterate, state: Front) -> tuple[Iterate, Front]:
         """Without springs a matrix can be singular, or its energy unbounded. Then add them."""
         flow = self._flow
         if state.barrier and state.barrier.is_settled:
-            iterate, state = (
-                self._interior.landed(iterate, state.barrier),
-                state._replace(barrier=None),
-            )
-            flow.linear.last_fnorm = iterate.fnorm
+            iterate = self._interior.landed(iterate, state.barrier)
+            state, flow.linear.last_fnorm = state._replace(barrier=None), iterate.fnorm
         if state.barrier:
             return self._interior_step(iterate, state)
         try:
-            if (
-                iterate.flux is None
-                and not iterate.evidence.damping
-                and self._is_shapeless(iterate)
-            ):
+            if not iterate.evidence.damping and self._is_shapeless(iterate):
                 result = self._start(flow, iterate)
             else:
                 result, inner = self._inner.step(iterate, state.inner)

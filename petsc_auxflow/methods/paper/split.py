@@ -23,10 +23,8 @@ def advance(
     judged = scheme.judge(state, iterate.fnorm, before, after, lambda: energy_change(step, 1.0))
     if not judged:
         return None
-    result, mismatches = (
-        scheme.flow.advance(step, c_half),
-        (*state.mismatches, after.c)[-_PATIENCE:],
-    )
+    result = scheme.flow.advance(step, c_half)
+    mismatches = (*state.mismatches, after.c)[-_PATIENCE:]
     return result, _stable(scheme, result, replace(judged, mismatches=mismatches), alpha)
 
 

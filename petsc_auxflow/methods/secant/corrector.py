@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.shares import OVERSHOOT
+from ...core.shares import NEAR, OVERSHOOT
 from ...core.state import Iterate, State
 from ...core.step import NO_STEP, Step, Strain
 from ...numerics import Array, inner
@@ -20,9 +20,9 @@ from ..flow import Flow, limit_of_mu
 from ..search import search_or_not
 from .resolvent import flux_correction
 
-_NEAR, _FAST, _KRYLOV_RTOL = 0.02, 0.05, 0.1
-"""Under a Krylov solver a corrector costs half a step, even with this rough a back-solve. One is
-tried after a step below the first share of the solution, for as long as it leaves the second."""
+_SMALL, _FAST = 0.02, 0.05
+"""Under a Krylov solver a corrector costs half a step, even with a rough back-solve. One is tried
+after a step below the first share of the solution, for as long as it leaves the second."""
 
 
 class Corrected(NamedTuple):
@@ -44,7 +44,7 @@ def correct(flow: Flow, step: Step, count: int | None) -> Corrected | None:
     size = _size(flow, step.d, step.residual)
     if count is None and not linear.is_exact:
         (power,) = step.origin.points.integral(step.m0 * step.origin.q)
-        if not (linear.is_krylov and size <= _NEAR * np.sqrt(power)):
+        if not (linear.is_krylov and size <= _SMALL * np.sqrt(power)):
             return None
     for number in itertools.count(1):
         with event("AuxFlowPoints"):
@@ -53,7 +53,7 @@ def correct(flow: Flow, step: Step, count: int | None) -> Corrected | None:
         forces += 0 if linear.is_exact else step.unsolved
         if not (fnorm := flow.ranks.norm(forces)) < np.inf:
             break
-        d, unsolved = linear.back_solve(forces, _KRYLOV_RTOL)
+        d, unsolved = linear.back_solve(forces, NEAR)
         before, size = size, _size(flow, d, forces)
         if not size < np.inf:
             break

@@ -32,10 +32,8 @@ class Accuracy:
         self._problem, self._fields, self._ranks = flow.problem, flow.problem.fields, flow.ranks
         self._is_newtons = not flow.problem.terms and flow.linear.tally.solves > 0
         """Whether ε is from the user's own Jacobian."""
-        self._sizes, self._ranges = (
-            self._fields.sizes(iterate.x),
-            self._fields.variations(iterate.x),
-        )
+        self._sizes = self._fields.sizes(iterate.x)
+        self._ranges = self._fields.variations(iterate.x)
         least = least_speed(self._problem, iterate)
         creep = least and least * self._fields.holding(self._problem.lifted)
         underflow = TINY / EPS * (self._sizes > 0)  # a field that has decayed has lost its digits
@@ -234,12 +232,11 @@ class Accuracy:
         The forces on such rows could at worst all act on a chain of them.
         """
         restraint, f, totals = self._flow.linear.restraint, self._iterate.f, self._fields.totals
-        if not self._flow.box or restraint.springs is not None or restraint.stiffness is None:
+        if restraint.springs is not None or restraint.stiffness is None:
             return not self._flow.box
         stale = restraint.held & (f != 0)
-        forces, softness = (
-            totals(np.where(stale, a, 0)) for a in (abs(f), 1 / restraint.stiffness)
-        )
+        forces = totals(np.where(stale, abs(f), 0))
+        softness = totals(np.where(stale, 1 / restraint.stiffness, 0))
         return bool(np.all(forces * softness <= allowed))
 
     def _response(self, d: Array) -> Array:

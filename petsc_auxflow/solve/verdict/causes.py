@@ -58,10 +58,8 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
         forces = [problem.sign * problem.residual(x) for x in far]
         near, further = ranks.total(*(f @ (ray / size) for f in forces))
         # Loads that add up to zero leave a slope of round-off.
-        if (
-            -further > HALF_DIGITS * ranks.norm(forces[1])
-            and abs(further - near) <= HALF_DIGITS * -further
-        ):
+        is_falling = -further > HALF_DIGITS * ranks.norm(forces[1])
+        if is_falling and abs(further - near) <= HALF_DIGITS * -further:
             return at.points.is_monotone()
     return False
 

@@ -34,16 +34,10 @@ class Verdict:
                 "terms that are not lifted have no quadratic energy."
             )
         snes = self._snes = problem.snes
-        self._flow, self._linear, self._guess, self._gap_rtol = (
-            flow,
-            flow.linear,
-            guess,
-            settings.gap_rtol,
-        )
-        is_same = history.f is not None and history.tolerances == snes.getTolerances()[:3]
-        self._is_repeat = is_same and not (
-            flow.ranks.any(history.f != guess.f) or forces_iteration(snes)
-        )
+        self._flow, self._linear, self._guess = flow, flow.linear, guess
+        self._gap_rtol = settings.gap_rtol
+        is_same = history.tolerances == snes.getTolerances()[:3] and not forces_iteration(snes)
+        self._is_repeat = is_same and not flow.ranks.any(history.f is None or history.f != guess.f)
         """Whether the guess and its residual are those at which the last solve was found right."""
         # The paper's schemes converge linearly: their residual is stuck only once it does not fall.
         self._slowest = 1 / 2 if settings.scheme == "secant" else 1
@@ -80,12 +74,10 @@ class Verdict:
             self.restart(iterate.fnorm)
         self._peaks = np.maximum(self._peaks, self._flow.problem.fields.sizes(iterate.f))
         tested, is_last = self._test(iterate, iteration), iteration >= self._snes.getTolerances()[3]
-        is_users = self._has_own_test or self._has_atol or tested != Reason.CONVERGED_FNORM_ABS
-        if (
-            tested
-            and is_users
-            and (self._has_own_test or tested != Reason.CONVERGED_FNORM_RELATIVE)
-        ):
+        is_default = tested == Reason.CONVERGED_FNORM_RELATIVE or (
+            tested == Reason.CONVERGED_FNORM_ABS and not self._has_atol
+        )
+        if tested and (self._has_own_test or not is_default):
             is_firm = tested < 0 or tested == Reason.CONVERGED_ITS or is_last or not iteration
             reason = tested if is_firm or self._may_stop(iterate) else Reason.ITERATING
         else:
@@ -107,8 +99,7 @@ class Verdict:
 
         They do after a step with a new matrix, if there is only one field for a norm to speak of.
         """
-        problem = self._flow.problem
-        evidence = iterate.evidence
+        problem, evidence = self._flow.problem, iterate.evidence
         if evidence.is_users or evidence.damping <= NO_STEP or self._is_shortcut(iterate):
             return evidence.is_users
         return bool(problem.fields.holding(~problem.multipliers).sum() == 1)
@@ -139,7 +130,7 @@ class Verdict:
 
     def is_final(self, iterate: Iterate) -> bool:
         """Tell whether an iterate is right, though no step makes its residual small."""
-        share = self._final_share()
+        share = 0.0 if iterate.is_modelled else self._final_share()
         return bool(share) and self._accuracy(iterate).is_right(share, is_small=False)
 
     def _is_stuck(self, accuracy: Accuracy, iterate: Iterate) -> bool:
@@ -147,18 +138,14 @@ class Verdict:
 
         The residual may be round-off. Or Newton's method has converged, and then changed nothing.
         """
+        evidence = iterate.evidence
         # In a plug, the round-off is that of our floor, and can be as large as the loads.
-        if not iterate.evidence.damping or self._is_shortcut(iterate) or iterate.floor is not None:
+        if not evidence.damping or self._is_shortcut(iterate) or iterate.floor is not None:
             return False
-        large = iterate.evidence.change > accuracy.allowed(DEFAULT_ERROR)
-        if (
-            self._has_passed
-            and iterate.evidence.is_newtons
-            and self._linear.is_exact
-            and not large.any()
-        ):
+        large = evidence.change > accuracy.allowed(DEFAULT_ERROR)
+        if self._has_passed and evidence.is_newtons and self._linear.is_exact and not large.any():
             return True
-        is_shrinking = np.any(large & (iterate.evidence.change < self._last_change / 2))
+        is_shrinking = np.any(large & (evidence.change < self._last_change / 2))
         is_stagnant = iterate.fnorm > self._slowest * self._last_fnorm
         is_second = np.ndim(self._last_change) > 0  # so that a step has had the chance to shrink
         return bool(is_stagnant and is_second and not is_shrinking and accuracy.is_round_off())
@@ -178,11 +165,9 @@ class Verdict:
         return 0 if is_limit or (reason == Reason.DIVERGED_DTOL and is_default) else reason
 
     def _accuracy(self, iterate: Iterate) -> Accuracy:
-        flow, wanted = self._flow, None
-        if iterate.evidence.damping and self._is_shortcut(iterate):
-            falls = (
-                flow.problem.fields.sizes(response.fall) for response in iterate.evidence.responses
-            )
+        flow, evidence, wanted = self._flow, iterate.evidence, None
+        if evidence.damping and self._is_shortcut(iterate):
+            falls = (flow.problem.fields.sizes(response.fall) for response in evidence.responses)
             share = contraction_for(np.divide(self._linear.goal, self._linear.first_fnorm))
             wanted = share * reduce(np.maximum, falls, self._peaks)
         return Accuracy(flow, iterate, self._guess, wanted)
@@ -199,34 +184,28 @@ class Verdict:
             return True
         if not iterate.evidence.damping:
             return False
-        share = error_for(rtol)
-        allowed, error = accuracy.allowed(share), iterate.evidence.error
+        share, change, error = error_for(rtol), iterate.evidence.change, iterate.evidence.error
+        allowed = accuracy.allowed(share)
         if error is not None and not np.all(error <= allowed):
             error = None
         if error is None and not self._linear.is_exact:
             # Small steps that shrink predict the next one, which saves a dear back-solve.
-            expected = iterate.evidence.change * np.fmin(
-                iterate.evidence.change / self._last_change, 1
-            )
-            small = (expected <= allowed) & (
-                iterate.evidence.change <= allowed * math.sqrt(rtol) / share
-            )
+            expected = change * np.fmin(change / self._last_change, 1)
+            small = (expected <= allowed) & (change <= allowed * math.sqrt(rtol) / share)
             error = expected if small.all() else None
         return accuracy.is_right(share, is_small=True, error=error)
 
     def _has_stalled(self, accuracy: Accuracy, iterate: Iterate) -> bool:
         """Tell whether the last step was one that PETSc would call tiny, or left the residual."""
-        if not iterate.evidence.damping or not (share := self._final_share()):
+        if not (evidence := iterate.evidence).damping or not (share := self._final_share()):
             return False
         # That is awaited for as long as the residual falls.
         awaits_atol = self._snes.getTolerances()[0] < _NO_RTOL and self._has_atol
-        tiny = not awaits_atol and iterate.evidence.step_norm < share * self._flow.ranks.norm(
-            iterate.x
-        )
+        tiny = not awaits_atol and evidence.step_norm < share * self._flow.ranks.norm(iterate.x)
         stagnant = iterate.fnorm > self._slowest * self._last_fnorm
         stuck = (tiny and self._slowest < 1) or (stagnant and accuracy.has_a_settled_field())
-        large = iterate.evidence.change > accuracy.allowed(error_for(share))
-        return stuck and not np.any(large & (iterate.evidence.change < self._last_change / 2))
+        large = evidence.change > accuracy.allowed(error_for(share))
+        return stuck and not np.any(large & (evidence.change < self._last_change / 2))
 
     def _gap_is_closed(self, accuracy: Accuracy, iterate: Iterate) -> bool:
         """Compare the gap with the dissipation. It is a bound only after an accurate solve."""
