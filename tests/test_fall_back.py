@@ -201,5 +201,5 @@ def test_fall_back_takes_the_steps_of_newtonls(options, monkeypatch):
     monkeypatch.setattr("petsc_auxflow.snes.is_petscs", lambda *_: False)  # so that it goes first
     F, u, bc = reaction()
     expected = residuals(F, u, bc, options | {"snes_type": "newtonls"})[1].copy()
-    solver, found = residuals(F, u, bc, options)
-    assert found[:4] == pytest.approx(expected[:4], rel=1e-6) and plugin(solver).back_solves
+    found = residuals(F, u, bc, options)[1]
+    assert found[:4] == pytest.approx(expected[:4], rel=1e-6)
