@@ -60,7 +60,8 @@ def _got_nearer(run: Run, first: Diverged | None) -> bool:
 
 
 PLAN = (
-    # Our own steps. Those that lower an energy make progress whatever the residual does.
+    # Our own steps, for no longer than PETSc allows Newton's by default. Those that lower an
+    # energy make progress whatever the residual does, and so get more patience.
     Turn(methods.wary_secant, patience=15, steps=50, when=_has_energy),
     Turn(methods.wary_secant, patience=5, steps=50, when=_has_no_energy),
     # If the user's Newton makes quick progress, it finds the solution that their guess means.
