@@ -74,9 +74,7 @@ def _size(flow: Flow, d: Array, residual: Array) -> np.float64:
     return np.sqrt(abs(flow.ranks.total((d * flow.problem.lifted) @ residual)[0]))
 
 
-def search_corrected(
-    flow: Flow, step: Step, found: Corrected, c: Array, longest: float = np.inf
-) -> Iterate:
+def search_corrected(flow: Flow, step: Step, found: Corrected, c: Array, longest: float) -> Iterate:
     """Step 6. Take the corrected step whole, or search along δu and from there towards its end."""
     traits, sizes = flow.problem.traits, flow.problem.fields.sizes
     final = flow.linear.with_stiffness(found.step)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...core.state import Iterate
 from ...core.step import Step
 from ...numerics import Array
@@ -13,6 +15,10 @@ from ..search import search_or_not
 from .chord import linearise
 from .contraction import damp, is_far
 from .corrector import Corrected, correct, search_corrected
+
+_LONGEST_CONSTRAINED = 2.0
+"""Beyond twice the step, an error in a constraint would grow. At twice it stays, so a step that
+long is followed by one that removes it."""
 
 
 class Secant:
@@ -63,12 +69,14 @@ class Secant:
         self, iterate: Iterate, step: Step, corrected: Corrected | None, c: Array, lags: bool
     ) -> tuple[Iterate, bool]:
         flow, traits = self._flow, self._flow.problem.traits
-        result = search_corrected(flow, step, corrected, c) if corrected else None
+        longest = _LONGEST_CONSTRAINED if flow.linear.is_constrained else np.inf
+        longest = longest if iterate.evidence.damping < longest else 1.0
+        result = search_corrected(flow, step, corrected, c, longest) if corrected else None
         if traits.linear:
-            result = result or flow.attempt(step, c, search_or_not(step, traits), 1.0)
+            result = result or flow.attempt(step, c, search_or_not(step, traits, longest), 1.0)
             return finite(result), False
         # The search does not see the nonlinear terms that are not lifted, but the residual does.
         if not (result and result.fnorm <= iterate.fnorm / 2):
-            result = damp(flow, iterate, step, c, search_or_not(step, traits))
+            result = damp(flow, iterate, step, c, search_or_not(step, traits, longest))
         will_lag = (lags or result.fnorm > iterate.fnorm / 2) and is_far(flow, result)
         return result.told(method="secant, lagged" if lags else None), will_lag
