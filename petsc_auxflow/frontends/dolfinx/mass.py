@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -14,6 +13,7 @@ from ...errors import AuxFlowError
 from ...linear.multigrid.pressure import excess
 from ...numerics import Array, Index
 from ...petsc.runtime import as_vec, with_error_text
+from ..lifted.once import once
 from .quadrature import DolfinxLifting
 
 _LENT: ContextVar["PressureMass"] = ContextVar("mass")
@@ -29,7 +29,7 @@ class PressureMass:
     @property
     def is_used(self) -> bool:
         """Whether PCViscousMass has asked for it, and so cannot serve the user's Jacobian."""
-        return "_parts" in vars(self)
+        return "made _parts" in vars(self)
 
     @contextmanager
     def lent(self) -> Iterator[None]:
@@ -40,17 +40,17 @@ class PressureMass:
         finally:
             _LENT.reset(token)
 
-    @cached_property
+    @once
     def _parts(self) -> tuple[fem.Form, PETSc.Mat, Index]:
         lifting = self._lifting
         if len(lifting.layout.fields) != 2:
             raise AuxFlowError("PCViscousMass needs two fields: a velocity, and then a pressure.")
-        form = lifting.pressure_mass
+        form = lifting.pressure_mass()
         return form, create_matrix(form), np.argsort(lifting.layout.fields[1].rows)
 
     def present(self) -> tuple[PETSc.Mat, Index]:
         """Return the matrix, and the row of it that each entry of the split belongs to."""
-        form, matrix, order = self._parts
+        form, matrix, order = self._parts()
         if self.is_stale:
             matrix.zeroEntries()
             assemble_matrix(matrix, form).assemble()

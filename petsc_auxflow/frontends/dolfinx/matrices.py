@@ -26,7 +26,7 @@ class Filled:
     ) -> None:
         """Take the lifting's table of that number. A matrix that is `split` is for BDDC."""
         self._layout, self._is_split = lifting.layout, split
-        table, theirs = lifting.tables[number], snes.getJacobian()[number]
+        table, theirs = lifting.tables()[number], snes.getJacobian()[number]
         made_for = jacobian_arguments(snes).get(("jacobian", "preconditioner")[number])
         room = (made_for or []) if self._layout.has_blocks else [[made_for]]
         is_theirs = not split and made_for is not None and _has_room(theirs, room, table)
@@ -118,7 +118,7 @@ class Assembly:
         """Return the complement, and then its preconditioner if we assemble one."""
         is_bddc, (A, P, _) = snes.getKSP().getPC().getType() == "bddc", snes.getJacobian()
         if (key := (is_bddc, A.handle, P.handle)) not in self._filled:
-            last = len(self.lifting.tables) - 1 if P != A else 0
+            last = len(self.lifting.tables()) - 1 if P != A else 0
             numbers = range(last + 1)
             filled = [Filled(self.lifting, n, snes, like, is_bddc and n == last) for n in numbers]
             self._filled = {key: filled}

@@ -42,12 +42,12 @@ class DolfinxProblem(Verified, LiftedProblem):
         beyond = beyond_form(self, x, self.fixed, self._form_residual) if in_ts else 0.0
         with self._frozen(linearisation):
             self._move_to(x)
-            return self.on_free_rows(self._assembly.lifting.assemble_residual()) + beyond
+            return self.on_free_rows(self._assembly.lifting.residual_assembler()()) + beyond
 
     def _form_residual(self, x: Array) -> Array:
         self._user.move_to(x, self.layout)
         self._refresh()
-        return self.on_free_rows(self._assembly.lifting.assemble_form())
+        return self.on_free_rows(self._assembly.lifting.form_assembler()())
 
     def has_jacobian(self) -> bool:
         return super().has_jacobian() and not self._assembly.mass.is_used
@@ -79,11 +79,11 @@ class DolfinxProblem(Verified, LiftedProblem):
         self._user.load(self._assembly.lifting.blocks.increments, d)
 
     def _viscous_forces(self) -> Array:
-        return self._assembly.lifting.assemble_forces()
+        return self._assembly.lifting.forces_assembler()()
 
     def _other_forces(self, x: Array) -> Array:
         self._move_to(x)
-        return self._assembly.lifting.assemble_rest()
+        return self._assembly.lifting.rest_assembler()()
 
     def _filled(self) -> list[Filled]:
         return self._assembly.filled(self.snes, self.layout)

@@ -2,7 +2,6 @@
 
 from bisect import bisect
 from collections.abc import Callable
-from functools import cached_property
 from itertools import accumulate
 
 import basix.ufl
@@ -16,6 +15,7 @@ from ...forms.scalarise import Expr, atoms, is_between_cells, terminal
 from ...forms.terminals import field_of
 from ...numerics import Array
 from ..lifted.lifting import Lifting
+from ..lifted.once import once
 from ..lifted.quadrature import Quadrature
 from .blocks import Blocks, Table
 from .measures import points_of
@@ -59,35 +59,35 @@ class DolfinxLifting(Lifting):
         is_plain = term.integral.integral_type() == "cell" and self._is_on_one_mesh
         return (_Evaluated if is_plain else _Tested)(self, term, strain)
 
-    @cached_property
-    def assemble_form(self) -> Assembler:
-        """Assembles the residual as the user wrote it."""
+    @once
+    def form_assembler(self) -> Assembler:
+        """Return what assembles the residual as the user wrote it."""
         return self.blocks.vector(self._form)
 
-    @cached_property
-    def assemble_residual(self) -> Assembler:
-        """Assembles the residual with a given viscosity."""
+    @once
+    def residual_assembler(self) -> Assembler:
+        """Return what assembles the residual with a given viscosity."""
         return self.blocks.vector(self.residual)
 
-    @cached_property
-    def assemble_forces(self) -> Assembler:
-        """Assembles the viscous terms with a given flux."""
+    @once
+    def forces_assembler(self) -> Assembler:
+        """Return what assembles the viscous terms with a given flux."""
         return self.blocks.vector(self.forces)
 
-    @cached_property
-    def assemble_rest(self) -> Assembler:
-        """Assembles the terms that are not lifted."""
+    @once
+    def rest_assembler(self) -> Assembler:
+        """Return what assembles the terms that are not lifted."""
         return self.blocks.vector(self.rest)
 
-    @cached_property
+    @once
     def tables(self) -> list[Table]:
-        """The blocks of S, and then those of the user's preconditioner if its form is known."""
+        """Return the blocks of S, and then those of the user's preconditioner if that is known."""
         forms = [] if self._preconditioner.empty() else [self.preconditioner(self._preconditioner)]
         return [self.blocks.matrix(form) for form in (self.complement, *forms)]
 
-    @cached_property
+    @once
     def pressure_mass(self) -> fem.Form:
-        """The compiled mass matrix of the second field over the viscosity."""
+        """Return the compiled mass matrix of the second field over the viscosity."""
         space = self.layout.fields[1].space
         test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)
         return self.blocks.compiled(self.viscous_mass(test, trial, 1.0))

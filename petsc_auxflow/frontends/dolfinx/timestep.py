@@ -57,7 +57,7 @@ class Rate:
             table[i][i] = room * ufl.dx(space.mesh) + (table[i][i] or 0)
         matrix = assemble_matrix(fem.form(table, **user.given.options()))
         matrix.assemble()
-        matrix.zeroRows(global_rows(user.dirichlet_rows, matrix))
+        matrix.zeroRows(global_rows(user.dirichlet_rows(), matrix))
         return matrix
 
 

@@ -113,7 +113,6 @@ class UserProblem(Layout):
         by_block = ([none, *(bc.dof_indices()[0] for bc in bcs)] for bcs in self._bcs_by_block())
         return [np.unique(np.concatenate(dofs)) for dofs in by_block]
 
-    @property
     def dirichlet_rows(self) -> Mask:
         fixed = np.zeros(self.ends[-1], dtype=bool)
         for bcs, start in zip(self._bcs_by_block(), self.ends, strict=False):

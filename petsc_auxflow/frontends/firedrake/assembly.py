@@ -1,7 +1,6 @@
 """The lifted forms of a Firedrake solver, with its boundary conditions and callbacks."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import firedrake as fd
 import ufl
@@ -10,6 +9,7 @@ from petsc4py import PETSc
 
 from ...forms.traits import Traits
 from ...numerics import Array
+from ..lifted.once import once
 from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
 from .multigrid import CellAverages, add_rigid_body_modes, inject_mean
@@ -41,14 +41,14 @@ class Assembly:
 
     def note_derived_data(self) -> None:
         """Allow for data that a callback derives from the unknown, as far as the user's J does."""
-        if "context" not in vars(self) and self.user.jacobians:
+        if "made context" not in vars(self) and self.user.jacobians:
             given, own = map(self.lifting.local_part, self.binding.translate(self.user.jacobians))
             self._unseen = given - own if not own.empty() else given
             self.traits = Traits(weak=self.traits.weak)
 
-    @cached_property
+    @once
     def context(self) -> LiftedContext:
-        """The twin of the user's context. Where nothing is lifted, it is seldom needed."""
+        """Return the twin of the user's context. Where nothing is lifted, it is seldom needed."""
         user, lifting, binding = self.user, self.lifting, self.binding
         residual = lifting.on_subset(lifting.residual)
         if get_level(lifting.mesh)[0] is not None:  # Firedrake 2026.4 coarsens u only within a form
@@ -71,24 +71,24 @@ class Assembly:
         """As a front end does."""
         has_nodes = self.user.u.function_space()[0].block_size > 1
         if self.user.store_in_blocks(snes, wanted and has_nodes):
-            vars(self).pop("context", None)
+            vars(self).pop("made context", None)
             self._has_modes = False
 
     def supply_modes(self) -> None:
         """Give the matrix its rigid-body modes, once."""
         if not self._has_modes:
-            add_rigid_body_modes(self.context.matrices[1], self.lifting.u, self.lifting.fields)
+            add_rigid_body_modes(self.context().matrices[1], self.lifting.u, self.lifting.fields)
             self._has_modes = True
 
     def other_forces(self, x: Array) -> Array | float:
         """Assemble the terms that are not lifted, with no boundary conditions."""
-        if self._other_assembler is None:
+        if (assemble := self._other_assembler()) is None:
             return 0.0
         load(self.user.u, x)
         self.binding.refresh()
-        return values_of(self._other_assembler())
+        return values_of(assemble())
 
-    @cached_property
+    @once
     def _other_assembler(self) -> Callable[[], fd.Cofunction] | None:
         rest = self.lifting.rest
         forms = [*([] if rest.empty() else [self.lifting.on_subset(rest)]), *self._extras]

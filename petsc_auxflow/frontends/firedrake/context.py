@@ -29,6 +29,7 @@ from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
 from ...petsc.runtime import as_vec, check_version, copy_null_spaces
 from ..lifted.host import skew_among
+from ..lifted.once import once
 from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
@@ -165,7 +166,7 @@ class UserContext:
         own = _integrals_of(fd.derivative(self.problem.F, self.u))
         return None if given.empty() or given.signature() == own.signature() else (given, own)
 
-    @cached_property
+    @once
     def dirichlet_rows(self) -> Mask:
         marker = load(fd.Function(self.u.function_space()), 1.0)
         for bc in self.problem.dirichlet_bcs():

@@ -49,7 +49,7 @@ class FiredrakeProblem(LiftedProblem):
 
     @contextmanager
     def _frozen(self, linearisation: Linearisation) -> Iterator[None]:
-        context = self._assembly.context  # first, as its forms may need the floors
+        context = self._assembly.context()  # first, as its forms may need the floors
         with (
             self._lender() as self._lent,
             self._lifting.frozen(linearisation, self._signs, self.extents),
@@ -64,17 +64,17 @@ class FiredrakeProblem(LiftedProblem):
         load(self._lifting.du, d)
 
     def _viscous_forces(self) -> Array:
-        return values_of(self._assembly.lifting.assemble_forces())
+        return values_of(self._assembly.lifting.forces_assembler()())
 
     def _other_forces(self, x: Array) -> Array | float:
         return self._assembly.other_forces(x)
 
     def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        return self._assembly.context.matrices
+        return self._assembly.context().matrices
 
     def _assemble(self, x: Array, diagonal: float) -> None:
         if is_iterative(self.ksp.getPC()) and self._lifting.quads:
             self._assembly.supply_modes()
-            self._assembly.context.weigh_dirichlet_rows(diagonal)
+            self._assembly.context().weigh_dirichlet_rows(diagonal)
         with as_vec(self.layout, x) as state:
             self._lent.computeJacobian(state, *self._matrices())

@@ -1,7 +1,7 @@
 """The lifted forms and their point values, in Firedrake's objects."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +13,7 @@ from ...forms.detect import Library, Metadata, Structure, ViscousTerm
 from ...forms.scalarise import Expr
 from ...numerics import Array
 from ..lifted.lifting import Lifting
+from ..lifted.once import once
 from ..lifted.quadrature import Quadrature
 from .context import assembler, compiler_settings, explicit_rule
 from .points import is_cellwise_constant, point_space, quadrature_of
@@ -61,9 +62,9 @@ class FiredrakeLifting(Lifting):
         on_cells = first.integral_type() == "cell"
         return ufl.Form([first.reconstruct(subdomain_data=subset), *others]) if on_cells else form
 
-    @cached_property
-    def assemble_forces(self) -> Callable[[], fd.Cofunction]:
-        """Returns `forces` as a Cofunction."""
+    @once
+    def forces_assembler(self) -> Callable[[], fd.Cofunction]:
+        """Return a function that assembles `forces`."""
         result = fd.Cofunction(self.test.function_space().dual())
         return partial(assembler(self.on_subset(self.forces), self.parameters), tensor=result)
 

@@ -30,7 +30,6 @@ class Host(Protocol):
     def without_checks(self) -> AbstractContextManager[None]:
         """Spare the user's residual the checks that its first evaluation has passed."""
 
-    @property
     def dirichlet_rows(self) -> Mask:
         """Mark the owned unknowns that have Dirichlet values."""
 
@@ -63,7 +62,7 @@ class Hosted(Problem):
     _user: Host
 
     def _adopt(self, user: Host) -> None:
-        self._user, self.fixed = user, user.dirichlet_rows
+        self._user, self.fixed = user, user.dirichlet_rows()
         self.is_passive &= not user.has_callbacks
         self.is_taped = user.is_taped()
         self.fields = Fields(user.components, self.stage.guess.size, self.ranks).split()

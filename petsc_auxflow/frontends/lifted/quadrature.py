@@ -14,6 +14,7 @@ from ...forms.scalarise import Expr, atoms
 from ...forms.terminals import is_uniform
 from ...numerics import Array, Index
 from ...numerics.pointlaw import Viscosity, pieces
+from .once import once
 
 AT_REST = 1e-200
 """A q that kernels take for zero. It leaves room to divide a viscosity by it."""
@@ -82,9 +83,9 @@ class Quadrature(ABC):
         """The c at which m was taken, for the forms that need more of the law than m."""
         return self.function("c")
 
-    @cached_property
+    @once
     def stress(self) -> ufl.Coefficient:
-        """A flux, in the components of the strain."""
+        """Return a flux, in the components of the strain."""
         return self.function("stress", len(self._strain))
 
     def seen(self, function: ufl.Coefficient) -> Expr:
@@ -94,7 +95,7 @@ class Quadrature(ABC):
     def forces(self, test: Expr) -> ufl.Form:
         """Return ∫ stress : Dφ."""
         strains = [differentiate(component, self._u, test) for component in self._strain]
-        parts = (self.seen(self.stress[i]) * strain for i, strain in enumerate(strains))
+        parts = (self.seen(self.stress()[i]) * strain for i, strain in enumerate(strains))
         return self.integrate(sum(parts))
 
     def integrate(self, integrand: Expr, coarsened: bool = False) -> ufl.Form:
@@ -156,7 +157,7 @@ class Quadrature(ABC):
     def load_stress(self, flux: Array) -> None:
         """Set `stress` from a flux, whose further rows are padding."""
         size = len(self._strain)
-        self._array_of(self.stress).reshape(-1, size)[self._dofs] = flux[:size].T
+        self._array_of(self.stress()).reshape(-1, size)[self._dofs] = flux[:size].T
 
     def freeze(self, m: Array, kq: Array, c: Array) -> None:
         """Set the coefficients of the kernels."""
