@@ -1,5 +1,6 @@
 """The fall-back: Newton's method, with the user's Jacobian and one of PETSc's line searches."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -99,9 +100,14 @@ class _Search:
         own.setUpdate(lambda solver, _: solver.setIterationNumber(state.steps))
         own.setMaxStepFailures(snes.getMaxStepFailures() - state.failures)
         own.getKSP().setType("preonly")
-        own.getKSP().getPC().setType("python")
-        own.getKSP().getPC().setPythonContext(self)
-        with as_vec(x, 0.0) as f:
+        (pc := own.getKSP().getPC()).setType("python")
+        pc.setPythonContext(self)
+        with as_vec(x, 0.0) as f, ExitStack() as stack:
+            for holder in (
+                matrix,
+                pc,
+            ):  # in parallel they outlive this call, and would keep the SNES
+                stack.callback(holder.setPythonContext, None)
             own.setFunction(self._function, f)
             with inner.lent(not backtracking, has_users_ksp=False):
                 own.solve(None, x)
