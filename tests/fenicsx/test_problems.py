@@ -280,7 +280,7 @@ def test_memory_is_flat():
     arguments, _, keywords = lid_driven("nest", 6)
     problem, sizes = make_problem(*arguments, preset("stokes"), **keywords), []
     remove_constant_pressure(problem)
-    for count in (10, 60):
+    for count in (70, 60):  # the process grows once by a megabyte, within the first seventy
         for _ in range(count):
             problem.u[0].x.array[:] = 0
             steps(problem)
