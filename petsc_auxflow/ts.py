@@ -13,7 +13,7 @@ from .errors import AuxFlowError
 from .frontends.matrices.inputs import NAMES
 from .methods.paper import papers_scheme
 from .methods.paper.transient import StepperState, Transient
-from .numerics import HALF_DIGITS
+from .numerics import ACCUMULATED
 from .options import STEM
 from .petsc import native
 from .petsc.bounds import has_bounds
@@ -78,7 +78,7 @@ class AuxFlowTS(Plugin):
         self._wanted = wanted if taken < wanted else self._state.dt
         ts.setTimeStep(taken)
         _announce(ts, self._wanted)
-        ts.setTime(end if left - taken <= HALF_DIGITS * taken else ts.getTime() + taken)
+        ts.setTime(end if left - taken <= ACCUMULATED * taken else ts.getTime() + taken)
         self._announced = min(self._wanted, self._next_stop(ts)[0])
         ts.setTimeStep(self._announced)
         self._memory.iterate = self._iterate.told(dt=self._announced)

@@ -185,6 +185,23 @@ def test_stokes_flow_may_leave_its_bed_but_not_enter_it():
     assert distance(*answers) < 1e-6
 
 
+def test_bound_on_the_pressure_holds_the_level_of_an_enclosed_flow():
+    w, u, p, v, q = stokes()
+    W, x = w.function_space(), SpatialCoordinate(w.function_space().mesh().unique())
+    mu = (inner(eps(u), eps(u)) + 1e-8) ** (-1 / 3)
+    F = (mu * inner(eps(u), eps(v)) - p * div(v) + q * div(u) - (16 * x[0] - 8) * v[1]) * dx(
+        degree=4
+    )
+    bounds, bc = bounds_on(w), DirichletBC(W.sub(0), 0, "on_boundary")
+    make_solver(F, w, bc, preset("mumps")).solve()
+    velocity, pressure = (np.array(part) for part in w.dat.data_ro)
+    bounds[0].sub(1).assign(-0.1 * np.ptp(pressure))
+    solved_within(bounds, F, w.zero(), bc, preset("mumps"))
+    assert abs(w.dat.data_ro[0] - velocity).max() < 1e-5 * abs(velocity).max()
+    assert np.ptp(w.dat.data_ro[1] - pressure) < 1e-5 * np.ptp(pressure)
+    assert w.dat.data_ro[1].min() >= -0.1 * np.ptp(pressure)
+
+
 @pytest.mark.parametrize("exponent", [None, -0.25])
 def test_body_that_only_its_bed_holds(exponent):
     mesh = UnitSquareMesh(12, 12)

@@ -66,6 +66,32 @@ def test_fall_back_leaves_the_users_matrix_whole():
     assert abs(gathered(x) + scipy.optimize.nnls(M, -b)[0]).max() < 1e-10
 
 
+@without_firedrake(1)
+def test_objective_is_evaluated_only_within_the_bounds():
+    """Newton's first step on Σ eˣ - bx goes past the bound. vinewtonrsls cannot use PCMG."""
+    b, x, seen = np.linspace(0.5, 40, 12), vector(np.zeros(12)), []
+
+    def objective(_, x):
+        seen.append(x.max()[1])
+        return float(np.sum(np.exp(x.array_r) - b * x.array_r))
+
+    def residual(_, x, f):
+        f.array[:] = np.exp(x.array_r) - b
+
+    def jacobian(_, x, A, P):
+        A.setDiagonal(vector(np.exp(x.array_r)))
+
+    snes = PETSc.SNES().create()
+    snes.setFunction(residual, x.duplicate())
+    snes.setJacobian(jacobian, distribute(np.eye(12)))
+    snes.setObjective(objective)
+    configure(snes, AUXFLOW | {"snes_auxflow_fallback": True, "pc_type": "mg"})
+    bound(snes, x, 2.0)
+    snes.solve(None, x)
+    assert abs(gathered(x) - np.minimum(np.log(b), 2)).max() < 1e-7
+    assert 0 < max(seen) <= 2
+
+
 @without_firedrake(1, 2)
 def test_each_stage_of_a_ts_has_the_bounds():
     peer = {"snes_type": "vinewtonrsls", "snes_fd": True}

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from ..numerics import ROUND_OFF
+from ..numerics import LAST_DIGITS
 from .algebra import NOTHING, ONE, SAME, Probe, proportional
 from .invariants import Invariant, Invariants
 from .scalarise import Expr, is_number
@@ -57,4 +57,4 @@ def _inverse_root(pivot: Expr, diagonal: Expr) -> Expr:
     """Data may make a pivot vanish in places, and its row with it."""
     if is_number(pivot):
         return abs(float(pivot)) ** -0.5 if float(pivot) else 0
-    return ufl.conditional(pivot > ROUND_OFF * abs(diagonal), 1 / ufl.sqrt(pivot), 0)
+    return ufl.conditional(pivot > LAST_DIGITS * abs(diagonal), 1 / ufl.sqrt(pivot), 0)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import AuxFlowError
-from ..numerics import HALF_DIGITS, TINY, Array
+from ..numerics import ACCUMULATED, TINY, Array
 from ..numerics.dual import Dual, Value, slope_of, value_of
 from ..numerics.integrate import integrate
 from .functions import is_ufl, sqrt
@@ -92,12 +92,11 @@ class Law:
         """Whether the paper's theorems prove that the discrete flow converges at `rate`."""
         index, convexity = self._samples()
         low, high = self.indices
-        thinning = low >= 1 / 3 - HALF_DIGITS and high < 1
+        thinning = low >= 1 / 3 - ACCUMULATED and high < 1
         thickening = low > 1 and high <= 3
         # The paper's two conditions on mu'' both say: convexity <= min(index, 1).
-        return (thinning or thickening) and bool(
-            np.all(convexity <= np.minimum(index, 1) + HALF_DIGITS)
-        )
+        is_convex = bool(np.all(convexity <= np.minimum(index, 1) + ACCUMULATED))
+        return (thinning or thickening) and is_convex
 
     def _samples(self) -> tuple[Array, Array]:
         """Sample t φ''/φ' and 1 + c mu''/(2 mu') over all strain rates that floats can hold."""

@@ -11,7 +11,8 @@ from ..core.shares import NEGLIGIBLE
 from ..core.stage import noise
 from ..core.step import Complement
 from ..numerics import NOISE, Array, Mask
-from ..petsc import factors, members, native
+from ..petsc import factors, native
+from ..petsc.inner import assemble_jacobian
 from ..petsc.reasons import Diverged, Reason
 from ..petsc.runtime import as_vec
 
@@ -25,24 +26,23 @@ def times(problem: Problem, matrix: PETSc.Mat, values: Array) -> Array:
 
 def users_jacobian(problem: Problem) -> Complement:
     """Assemble it at the unknown that the SNES has."""
-    snes, stage, failures = problem.snes, problem.stage, members.of(problem.snes, members.Failures)
+    snes, stage = problem.snes, problem.stage
     native.set_up_matrices_once(snes)
-    snes.computeJacobian(stage.layout, *snes.getJacobian()[:2])
-    is_outside, failures.jacobian_domain = failures.jacobian_domain, False
+    is_outside = assemble_jacobian(snes, stage.layout)
     if native.checks_domain(snes) and problem.ranks.any(is_outside):
         raise Diverged(Reason.DIVERGED_JACOBIAN_DOMAIN, "your Jacobian is outside its domain")
     A, P, _ = snes.getJacobian()
     return Complement(A, P, stage.scale * stage.weight)
 
 
-def free_level(problem: Problem, matrix: PETSc.Mat, rows: Mask) -> Mask:
+def free_level(problem: Problem, matrix: PETSc.Mat, rows: Mask) -> Mask | None:
     """Return some rows if the matrix leaves them free by a constant, and tell its factor so."""
     if not problem.ranks.any(rows):
-        return rows
+        return None
     level, rough = (times(problem, matrix, np.where(rows, a, 0)) for a in (1, noise(matrix)))
     if is_free := problem.ranks.norm(level) <= NOISE * problem.ranks.norm(rough):
         factors.allow_null_pivots(problem.ksp.getPC())
-    return rows & is_free
+    return rows if is_free else None
 
 
 def has_null_space(matrix: PETSc.Mat) -> bool:

@@ -17,7 +17,7 @@ def restrained(
     """Apply a restraint. A held row keeps its diagonal, so a back-solve can move it a little."""
     (A, P, row_scale), problem, held = whole, box.problem, restraint.held
     if is_users:  # a callback may count on its own matrix to stay as it is
-        A, P = (copy_of(A),) * 2 if P == A else (copy_of(A), copy_of(P))
+        A, P = copies_of(A, P)
     scale, springs = row_scale * box.signs, restraint.springs
     stiffness = np.where(box.is_bounded, abs(_diagonal_of(P, problem.layout) / scale), 0)
     usable = (stiffness > 0) & (stiffness < np.inf)
@@ -77,11 +77,13 @@ def _add(matrix: PETSc.Mat, values: PETSc.Vec) -> None:
         matrix.assemble()
 
 
-def copy_of(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy that may be changed.
+def copies_of(A: PETSc.Mat, P: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Return copies of a Jacobian's two matrices that may be changed. They may be one."""
+    return (copy := _copy_of(A)), copy if P == A else _copy_of(P)
 
-    One copy is kept with the matrix, so that a factorisation can keep its symbolic part.
-    """
+
+def _copy_of(matrix: PETSc.Mat) -> PETSc.Mat:
+    """One copy is kept with the matrix, so that a factorisation can keep its symbolic part."""
     if not has_entries(matrix):
         return matrix
     pattern, copy = native.pattern_of(matrix), matrix.query("auxflow_copy")

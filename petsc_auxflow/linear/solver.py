@@ -95,7 +95,7 @@ class LinearSolver:
         self.first_fnorm = self.last_fnorm = np.inf
         """The residual that PETSc's test measures from, and the one at the last secant step."""
         self._level: Mask | None = None
-        """The rows of a pressure whose level no equation feels, once a matrix has shown them."""
+        """The rows of a pressure whose level the last matrix does not feel, if there is one."""
         self.is_contact_moving = False
         """Whether active-set steps have yet to find the rows to hold."""
         self.corrects = True
@@ -270,11 +270,9 @@ class LinearSolver:
     def increment(self, solution: PETSc.Vec, residual: Array, is_users: bool) -> Array:
         """An inexact solve leaks into the rows that are held, where no residual would notice."""
         problem, level = self._problem, self._level
-        if (
-            level is not None and self.is_constrained
-        ):  # a pivot of round-off would amplify it from solve to solve
+        if level is not None and self.is_constrained:  # or a pivot of round-off amplifies it
             total, count = problem.ranks.total(solution.array_r[level].sum(), level.sum())
-            solution.array_w[level] -= total / max(count, 1)
+            solution.array_w[level] -= total / count
         if is_users or self._box:
             solution.array_w[(self.restraint.held | problem.fixed) & (residual == 0)] = 0
         if not is_users:
@@ -313,7 +311,7 @@ class LinearSolver:
                 cause = breakdown.explain(self._ksp, given, holds_nan=True)
                 raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
             self._ksp.setOperators(S.matrix, S.preconditioning)
-            if self._level is None and self.is_direct:
+            if self.is_direct:  # each time, since a bound may come to hold the level
                 floating = problem.fields.floating(problem.fixed)
                 rows = problem.multipliers if self.is_constrained else floating
                 self._level = operators.free_level(problem, S.matrix, rows)

@@ -11,7 +11,7 @@ from ..core.state import Evidence, Iterate
 from ..core.step import Linearisation, Step
 from ..linear.breakdown import failure_of_newton
 from ..petsc import members, native
-from ..petsc.inner import Inner
+from ..petsc.inner import Inner, pass_on_domain
 from ..petsc.reasons import Reason
 from ..petsc.runtime import as_vec
 from .flow import Flow
@@ -94,6 +94,8 @@ class _Search:
         inner = Inner(snes, kind, lambda _, steps, norms: Reason.CONVERGED_ITS * steps)
         if flow.box:  # whose search expects bounds, though `_move` keeps to the real ones
             inner.bound((-np.inf, np.inf), {})
+            if native.has_objective(snes):
+                inner.own.setObjective(self._objective)
         own, x, sizes = inner.own, self._stage.layout, self._stage.layout.getSizes()
         matrix = PETSc.Mat().createPython((sizes, sizes), self, x.comm).setUp()
         own.setJacobian(lambda *_: None, matrix)
@@ -103,10 +105,7 @@ class _Search:
         (pc := own.getKSP().getPC()).setType("python")
         pc.setPythonContext(self)
         with as_vec(x, 0.0) as f, ExitStack() as stack:
-            for holder in (
-                matrix,
-                pc,
-            ):  # in parallel they outlive this call, and would keep the SNES
+            for holder in (matrix, pc):  # in parallel they live on, and would keep the SNES
                 stack.callback(holder.setPythonContext, None)
             own.setFunction(self._function, f)
             with inner.lent(not backtracking, has_users_ksp=False):
@@ -130,8 +129,12 @@ class _Search:
 
     def _function(self, own: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         f.array_w[:] = self._scale * self._move(x).f
-        is_outside = members.of(self._stage.snes, members.Failures).function_domain
-        members.of(own, members.Failures).function_domain = is_outside
+        pass_on_domain(self._stage.snes, own)
+
+    def _objective(self, own: PETSc.SNES, x: PETSc.Vec) -> float:
+        box = self._flow.box
+        with as_vec(x, box.unknown(box.clip(self._stage.state(x.array_r)))) as within:
+            return float(self._stage.snes.computeObjective(within))
 
     def apply(self, pc: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """Return the step that the SNES subtracts. A search may ask for corrections after that."""

@@ -9,11 +9,20 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 
+LAST_DIGITS = 45 * EPS
+"""Two ways to compute one value at a point differ by no more than this share."""
+
 ROUND_OFF = 100 * EPS
 """An error below this share of a value is as small as a few operations on floats allow."""
 
+SUMMED = 1e-12
+"""The share by which rounding may change a sum over a node's cells, even with a steep law."""
+
 NOISE = 45000 * EPS
 """What a mesh of up to 10⁴ cells across makes of round-off: in a strain, a force or a solve."""
+
+ACCUMULATED = 1e-9
+"""The round-off of a sum over all rows or all time steps, or of a slope from differences."""
 
 HALF_DIGITS = EPS**0.5
 """A share that has lost half of its digits. A difference of long sums that is smaller than this may

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from . import FASTEST, ROUND_OFF, SLOWEST, Array, Index
+from . import FASTEST, LAST_DIGITS, SLOWEST, Array, Index
 
 TOLERANCE = 1e-2
 """The relative error of a root that only chooses a chord or a starting value."""
@@ -46,7 +46,7 @@ def strain_rate_for(
         low_tried, high_tried = low_tried | below, high_tried | ~below
         newton = x - error / (1 + 2 * growth / mu)
         inside = (newton >= low) & (newton <= high)
-        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < ROUND_OFF)
+        done = (np.maximum(abs(error), abs(newton - x)) <= tolerance) | (abs(error) < LAST_DIGITS)
         done |= high - low <= _KINK * tolerance
         bracketed = low_tried & high_tried
         inside &= ~(bracketed & (abs(error) > _VAST) & (abs(newton - x) < _CRAWL * (high - low)))

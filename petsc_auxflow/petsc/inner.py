@@ -81,20 +81,30 @@ class Inner:
     def function(self, own: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         """Evaluate the user's residual."""
         self._snes.computeFunction(x, f)
-        members.of(own, Failures).function_domain = members.of(self._snes, Failures).function_domain
+        pass_on_domain(self._snes, own)
 
     def jacobian(self, own: PETSc.SNES, x: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
         """Assemble the user's Jacobian."""
-        snes, theirs = self._snes, members.of(self._snes, Failures)
-        snes.computeJacobian(x, *snes.getJacobian()[:2])
-        members.of(own, Failures).jacobian_domain = theirs.jacobian_domain
-        theirs.jacobian_domain = False
-        lag = -1 if native.reuses_preconditioner(snes.getKSP()) else 1
+        members.of(own, Failures).jacobian_domain = assemble_jacobian(self._snes, x)
+        lag = -1 if native.reuses_preconditioner(self._snes.getKSP()) else 1
         native.call("SNESSetLagPreconditioner", own, native.Int(lag))
 
     def _update(self, own: PETSc.SNES, iteration: int) -> None:
         self._snes.setIterationNumber(iteration)
         intervene(self._snes)
+
+
+def assemble_jacobian(snes: PETSc.SNES, x: PETSc.Vec) -> bool:
+    """Call the user's callback, and tell whether it has found x outside its domain on this rank."""
+    snes.computeJacobian(x, *snes.getJacobian()[:2])
+    failures = members.of(snes, Failures)
+    is_outside, failures.jacobian_domain = failures.jacobian_domain, False
+    return bool(is_outside)
+
+
+def pass_on_domain(snes: PETSc.SNES, own: PETSc.SNES) -> None:
+    """Tell the inner solver whether the user's last residual was outside its domain."""
+    members.of(own, Failures).function_domain = members.of(snes, Failures).function_domain
 
 
 def _alpha(search: PETSc.SNESLineSearch) -> float:

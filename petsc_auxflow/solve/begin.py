@@ -14,7 +14,7 @@ from ..errors import AuxFlowError
 from ..linear.solver import LinearSolver, Tally
 from ..methods.flow import Flow
 from ..methods.scales import drive_of, starting_c
-from ..numerics import NOISE, Array
+from ..numerics import SUMMED, Array
 from ..petsc.bounds import GivenBounds
 from ..petsc.runtime import event
 
@@ -85,7 +85,7 @@ def _refuse_dirichlet_values(box: Box, x: Array, f: Array) -> None:
     lower, upper = map(problem.stage.state, box.given or ())
     excess = np.where(problem.fixed, np.fmax(lower - x, x - upper), 0)
     sizes = problem.fields.sizes(np.clip(np.nan_to_num(x), lower, upper))
-    if count := problem.ranks.total(np.sum(excess > NOISE * problem.fields.spread(sizes)))[0]:
+    if count := problem.ranks.total(np.sum(excess > SUMMED * problem.fields.spread(sizes)))[0]:
         raise AuxFlowError(
             f"{count:.0f} Dirichlet values lie outside the bounds, by up to "
             f"{problem.ranks.largest(excess.max(initial=0))[0]:.3g}."

@@ -24,10 +24,11 @@ def secant(run: Run, is_wary: bool = False) -> Method | None:
     flow, outset = run.flow, run.outset
     if not is_understood(run):
         return None
+    if not flow.problem.terms:
+        return Bounded(Affine(flow), flow, outset)
     method: Method = Secant(flow, outset, is_wary)
     method = Warm(Cold(Reusing(method, flow, outset), flow, outset), flow, outset)
     method = OnBranch(method, flow, outset) if is_wary else method
-    method = method if flow.problem.terms else Affine(flow)
     return Bounded(method, flow, outset) if flow.box else method
 
 

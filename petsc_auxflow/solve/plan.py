@@ -5,6 +5,7 @@ solves too. A method that stops making progress is set aside, and its next turn 
 on from there. A turn is skipped if the problem has no such method, or that has failed for good.
 """
 
+import sys
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from ..methods.method import Ambiguous, Method
 from ..petsc.reasons import Diverged
 from . import methods
 from .run import Run
+
+_COLD_STEPS = 2
+"""After a cold start and one more step, Newton's method may as well start from the guess."""
 
 
 class Start(Enum):
@@ -33,7 +37,7 @@ class Turn(NamedTuple):
     patience: int | None = None
     """The steps that it may take without progress. By default it is a full turn."""
     steps: int | None = None
-    """The most that it takes."""
+    """The most that it takes. With any such limit, it leaves half of the steps to later turns."""
     when: Callable[[Run, Diverged | None], bool] = lambda run, first: True
     """Decides from the first method's failure."""
 
@@ -55,8 +59,8 @@ def _got_lost(run: Run, first: Diverged | None) -> bool:
 
 
 def _got_nearer(run: Run, first: Diverged | None) -> bool:
-    """After a cold start and one more step, Newton's method may as well start from the guess."""
-    return _got_lost(run, first) and run.steps > 2 and run.least.fnorm < run.outset.guess.fnorm
+    is_nearer = run.steps > _COLD_STEPS and run.least.fnorm < run.outset.guess.fnorm
+    return _got_lost(run, first) and is_nearer
 
 
 PLAN = (
@@ -64,12 +68,14 @@ PLAN = (
     # energy make progress whatever the residual does, and so get more patience.
     Turn(methods.wary_secant, patience=15, steps=50, when=_has_energy),
     Turn(methods.wary_secant, patience=5, steps=50, when=_has_no_energy),
-    # If the user's Newton makes quick progress, it finds the solution that their guess means.
+    # If the user's Newton makes progress from its first few steps, it finds the solution that
+    # their guess means. If it wanders for longer, the guess has chosen none.
     Turn(methods.newton, patience=3, when=_left_branch),
-    # Brief tries of Newton's method. Then our own steps again, with half of those that are left.
+    # Brief tries of Newton's method, which near a solution needs under ten steps. Then our own
+    # again, which may take some tens of steps to move a yield surface while the residual stays.
     Turn(methods.backtracking, Start.NEAREST, patience=10, when=_got_nearer),
     Turn(methods.searching_newton, patience=10, when=_got_lost),
-    Turn(methods.secant, patience=30, steps=175),
+    Turn(methods.secant, patience=30, steps=sys.maxsize),
     # PETSc's solvers in full.
     Turn(methods.newton),
     Turn(methods.semismooth, steps=1),
@@ -77,7 +83,7 @@ PLAN = (
     Turn(methods.backtracking),
     Turn(methods.backtracking, Start.NEAREST, patience=10),
     Turn(methods.guarded_newton),
-    # What users script by hand: a solve at a constant viscosity, Picard's steps, and Newton's.
+    # What users script by hand: a solve at a constant viscosity, ten of Picard's, and Newton's.
     Turn(methods.picard, steps=11),
     Turn(methods.backtracking, Start.HANDED),
 )

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ...core.stage import Stage, noise
 from ...errors import AuxFlowError
 from ...forms.traits import Traits
-from ...numerics import HALF_DIGITS, NOISE, Array, Mask
+from ...numerics import ACCUMULATED, HALF_DIGITS, SUMMED, Array, Mask
 from .terms import Terms, times
 
 _DISTURBANCE = 1e-3
@@ -57,7 +57,7 @@ def traits_of(terms: Terms, lifted: Mask) -> Traits:
     pairs = (a, b), (b, a), (a, a), (z, z)
     products = (left @ terms.others_times(terms.boundary, right) for left, right in pairs)
     ab, ba, aa, zz = terms.points.ranks.total(*products)
-    symmetric = not zz and abs(ab - ba) <= HALF_DIGITS * (abs(aa) + abs(ab))
+    symmetric = not zz and abs(ab - ba) <= ACCUMULATED * (abs(aa) + abs(ab))
     return Traits(linear=True, symmetric=symmetric, pure=symmetric and not aa)
 
 
@@ -71,7 +71,7 @@ def verify(terms: Terms, traits: Traits, law: object, x: Array, f: Array) -> Non
     predicted = terms.viscous_force(x + change) - terms.viscous_force(x)
     predicted += terms.others_times(x, change)
     error, size, scale = (ranks.norm(v[free]) for v in (actual - predicted, actual, f))
-    if error > (_AGREEMENT if traits.linear else _NONLINEAR_AGREEMENT) * size + NOISE * scale:
+    if error > (_AGREEMENT if traits.linear else _NONLINEAR_AGREEMENT) * size + SUMMED * scale:
         raise AuxFlowError(
             f"The attached operator disagrees with the residual, by {np.divide(error, size):.1e} "
             f"of its change. Check strain, weights, the law ({law}), the dirichlet rows, and "

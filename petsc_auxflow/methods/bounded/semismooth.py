@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from ...core.state import Iterate
 from ...linear.breakdown import failure_of_newton
-from ...linear.restraint import copy_of
+from ...linear.restraint import copies_of
 from ...petsc import factors
 from ...petsc.composition import use_forms
 from ...petsc.inner import Inner
@@ -58,10 +58,9 @@ class Semismooth:
     def _jacobian(self, inner: Inner, own: PETSc.SNES, x: PETSc.Vec, *given: PETSc.Mat) -> None:
         """That solver scales the rows and adds to the diagonal, so it gets copies."""
         inner.jacobian(own, x, *given)
-        A, P, _ = self._flow.problem.snes.getJacobian()
-        copies = [copy_of(matrix) for matrix in ((A,) if P == A else (A, P))]
+        A, P = copies_of(*self._flow.problem.snes.getJacobian()[:2])
         with as_vec(x, self._flow.box.signs) as signs:
-            for copy in copies:
+            for copy in (A,) if P == A else (A, P):
                 copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
                 copy.diagonalScale(signs)
-        own.setJacobian(partial(self._jacobian, inner), copies[0], copies[-1])
+        own.setJacobian(partial(self._jacobian, inner), A, P)
