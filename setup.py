@@ -5,5 +5,5 @@ from setuptools import find_packages, setup
 setup(
     packages=[*find_packages(include=["petsc_auxflow*"]), "petsc_auxflow.preset_files"],
     package_dir={"petsc_auxflow.preset_files": "options"},
-    package_data={"petsc_auxflow.preset_files": ["*.opts"]},
+    package_data={"petsc_auxflow.preset_files": ["*.opts"], "": ["*.c", "*.h"]},
 )

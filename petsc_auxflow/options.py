@@ -77,6 +77,20 @@ class Settings:
         "With a form, scale the constraint's rows in the linear solves to the size of the "
         "viscous ones, so that a Krylov method sees both in any units. PCViscousMass follows.",
     )
+    ldlt: bool | None = option(
+        None,
+        flag,
+        "bool",
+        "Factorise a symmetric matrix as LDLᵀ in place of an LU by MUMPS. On under the presets "
+        "mumps and auto, and if you have left the linear solver to Firedrake.",
+    )
+    kernels: bool | None = option(
+        None,
+        flag,
+        "bool",
+        "With a form, use AuxFlow's compiled kernels. By default it does, and compiles a law once "
+        "the problem is large or is solved often.",
+    )
     law: str | None = option(
         None,
         choice(BY_NAME),

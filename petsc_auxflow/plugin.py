@@ -18,7 +18,7 @@ from .linear.solver import Tally
 from .methods.flow import Flow
 from .numerics import Array
 from .options import Settings, check_settings, read_settings, view_lines
-from .petsc import members
+from .petsc import ldlt, members
 from .petsc.bounds import GivenBounds
 from .petsc.composition import refuse_unsupported, use_forms
 from .petsc.reasons import Diverged
@@ -106,11 +106,15 @@ class Plugin:
             lines += front_end.describe()
             if choice := self._chooser.choice:
                 lines.append(f"linear solver: {choice.name}, as {choice.reason}")
+            if count := self._tally.symmetric:
+                lines.append(f"{count} matrices were factorised as LDLᵀ, in place of the LU")
             lines.append(
                 f"PCSchur eliminates c: {self.matrices} matrices, "
                 f"{self.back_solves} back-solves, {self.linear_iterations} linear iterations"
             )
         print_lines(viewer, [*lines, *([f"diverged because {self.cause}"] if self.cause else [])])
+        if self._tally.symmetric:
+            ldlt.view(solver.getKSP(), viewer)
 
     def _settings_for(self, solver: PETSc.SNES | PETSc.TS) -> Settings:
         if self._settings is None:

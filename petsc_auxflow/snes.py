@@ -152,6 +152,9 @@ class AuxFlow(Plugin):
 
     def _use(self, snes: PETSc.SNES, front_end: FrontEnd) -> None:
         self._chooser.fit(snes, front_end)
+        choice, wanted = self._chooser.choice, self._settings_for(snes).ldlt
+        is_ours = choice.name == "mumps" if choice else bool(snes.getAttr("auxflow_hosts_solver"))
+        front_end.prefers_ldlt = is_ours if wanted is None else wanted
         super()._use(snes, front_end)
 
 

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -77,13 +78,15 @@ def snippets(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-def viewed(obj, tmp_path):
+def viewed(obj):
+    """Return on every rank what PETSc's viewer shows."""
     from petsc4py import PETSc
 
-    viewer = PETSc.Viewer().createASCII(str(tmp_path / "view.txt"))
-    obj.view(viewer)
-    viewer.destroy()
-    return (tmp_path / "view.txt").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        comm, file = obj.comm.tompi4py(), Path(folder, "view.txt")
+        obj.view(viewer := PETSc.Viewer().createASCII(comm.bcast(str(file)), comm=obj.comm))
+        viewer.destroy()
+        return comm.bcast(file.read_text() if comm.rank == 0 else None)
 
 
 def message_of(function):

@@ -74,7 +74,7 @@ def test_tensor_that_becomes_unsymmetric(kind):
     assert solves(solver) <= 4 and distance(u, expected) < 1e-8
 
 
-def test_radau_stages_are_lifted_whole(tmp_path):
+def test_radau_stages_are_lifted_whole():
     V = FunctionSpace(UnitSquareMesh(16, 16), "CG", 1)
     k, F = Function(V * V), 0
     for i, (a, b) in enumerate([(5 / 12, -1 / 12), (3 / 4, 1 / 4)]):
@@ -83,7 +83,7 @@ def test_radau_stages_are_lifted_whole(tmp_path):
             degree=2
         )
     bcs = [DirichletBC(k.function_space().sub(i), 0, "on_boundary") for i in (0, 1)]
-    text = viewed(beside_newton(F, k, bcs).snes, tmp_path)
+    text = viewed(beside_newton(F, k, bcs).snes)
     assert text.count("lifted term") == 2 and "not lifted" not in text
 
 

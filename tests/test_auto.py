@@ -74,8 +74,8 @@ def test_krylov_method_that_does_not_suit_multigrid_gets_a_factor(large):
     assert account(membrane(AUTO | {"ksp_type": "preonly"})) == ("mumps", "the KSP is preonly")
 
 
-def test_small_problem_is_factorised_and_the_view_says_why(tmp_path):
-    text = viewed(membrane(AUTO).snes, tmp_path)
+def test_small_problem_is_factorised_and_the_view_says_why():
+    text = viewed(membrane(AUTO).snes)
     assert "linear solver: mumps, as 441 unknowns in 2D are few enough" in text
     assert "type: preonly" in text and "mumps" in text.partition("PC Object")[2]
 
@@ -140,8 +140,8 @@ def test_command_chooses_unless_it_is_told_of_a_linear_solver():
         {"mat_type": "aij"},
     ],
 )
-def test_stokes_preset_with_an_option_overridden(own, tmp_path):
-    text = viewed(cavity(preset("stokes") | own).snes, tmp_path)
+def test_stokes_preset_with_an_option_overridden(own):
+    text = viewed(cavity(preset("stokes") | own).snes)
     assert all(
         f"type: {value}" in text for name, value in own.items() if "_0_" in name and "type" in name
     )

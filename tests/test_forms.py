@@ -26,12 +26,12 @@ BORDERED = {
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_form_is_solved_from_its_guess(name, tmp_path):
+def test_form_is_solved_from_its_guess(name):
     build, most, lifted = CATALOGUE[name]
     F, u, bcs = build()
     solver = make_solver(F, u, bcs, BORDERED if "real_multiplier" in name else {})
     assert solves(solver) <= most
-    text = viewed(solver.snes, tmp_path)
+    text = viewed(solver.snes)
     assert text.count("lifted term") == lifted
     assert not re.search(
         r"function_\d|w_\{?\d|1e-200|\.\.\.|[ (]0\*", text.partition("KSP Object")[0]
@@ -152,11 +152,11 @@ def test_invariant_named_by_hand():
     )
 
 
-def test_viscosity_named_by_hand_is_the_only_one_lifted(tmp_path):
+def test_viscosity_named_by_hand_is_the_only_one_lifted():
     u, v, bc = scalar()
     mu = inner(grad(u), grad(u)) ** -0.25
     F = (mu * inner(grad(u), grad(v)) + sqrt(1 + u * u) * u * v - v) * dx(degree=2)
-    assert viewed(solved(F, u, bc).snes, tmp_path).count("lifted term") == 2
-    text = viewed(solved(F, u.zero(), bc, appctx={"auxflow_viscosity": mu}).snes, tmp_path)
+    assert viewed(solved(F, u, bc).snes).count("lifted term") == 2
+    text = viewed(solved(F, u.zero(), bc, appctx={"auxflow_viscosity": mu}).snes)
     assert text.count("lifted term") == 1
     assert "treated as Newton would" in text and "lagged" in text

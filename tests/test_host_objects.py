@@ -70,6 +70,8 @@ def test_every_kind_of_solve_and_failure_leaves_all_settings(set_up):
         pc.setMGInterpolation(1, distribute(sp.kron(sp.eye(7), np.ones((7, 1)))))
     solver.solve()
     if pc.getType() == "lu":
+        with solver.inserted_options():  # a symmetric S has not needed it yet
+            pc.setOperators(*snes.getJacobian()[:2]), pc.setUp()
         pc.getFactorMatrix().setMumpsIcntl(10, 2), pc.getFactorMatrix().setMumpsCntl(1, 0.05)
     gc.disable()  # so that a cycle that holds the SNES shows
     try:

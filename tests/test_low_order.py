@@ -145,7 +145,7 @@ def test_convection(speed, kind):
 
 
 @pytest.mark.parametrize("element", [("CG", 1), ("CR", 1)])
-def test_other_spaces_get_gamg_with_its_options(element, tmp_path):
+def test_other_spaces_get_gamg_with_its_options(element):
     V = VectorFunctionSpace(UnitSquareMesh(8, 8), *element)
     options = {"mat_type": "baij", "mg_levels_pc_type": "pbjacobi"}
     u, v, w = TrialFunction(V), TestFunction(V), Function(V)
@@ -153,7 +153,7 @@ def test_other_spaces_get_gamg_with_its_options(element, tmp_path):
     solver = LinearVariationalSolver(problem, solver_parameters=CG | options)
     solver.solve()
     assert errornorm(as_vector([1, 0]), w) < 1e-6
-    text = viewed(solver.snes, tmp_path)
+    text = viewed(solver.snes)
     assert "GAMG alone" in text and "type: pbjacobi" in text
 
 

@@ -45,7 +45,7 @@ def test_weak_plane_that_turns_in_space():
     assert steps < count and plugin(solver).c().dat.data_ro.min() > 0
 
 
-def test_invariant_that_the_data_make_indefinite_is_not_lifted(tmp_path):
+def test_invariant_that_the_data_make_indefinite_is_not_lifted():
     u, v, bc = scalar(UnitSquareMesh(6, 6))
     a = Function(FunctionSpace(u.ufl_domain(), "DG", 0)).assign(-0.5)
     flux = as_vector([u.dx(0), a * u.dx(1)])
@@ -53,26 +53,26 @@ def test_invariant_that_the_data_make_indefinite_is_not_lifted(tmp_path):
         degree=1
     )
     solver, steps, count = beside_newton(F, u, bc)
-    assert steps == count and "no sum of squares" in viewed(solver.snes, tmp_path)
+    assert steps == count and "no sum of squares" in viewed(solver.snes)
 
 
-def test_source_of_the_other_sign_is_left_to_newton_and_the_viscosity_is_lifted(tmp_path):
+def test_source_of_the_other_sign_is_left_to_newton_and_the_viscosity_is_lifted():
     u, v, bc = scalar(UnitSquareMesh(6, 6))
     mu, source = (1 + dot(grad(u), grad(u))) ** -0.25, 1 + 5 * (0.01 + u * u) ** 0.25 * u
     solver, steps, count = beside_newton(
         (mu * dot(grad(u), grad(v)) - source * v) * dx(degree=2), u, bc
     )
-    text = viewed(solver.snes, tmp_path)
+    text = viewed(solver.snes)
     assert steps <= count and text.count("lifted term") == 1 and "whole material" in text
 
 
 @pytest.mark.parametrize("solid", SOLIDS)
-def test_solid_takes_newtons_steps(solid, tmp_path):
+def test_solid_takes_newtons_steps(solid):
     u, v, _ = vector()
     F = inner(SOLIDS[solid](grad(u), Constant(0.3)), grad(v)) * dx(degree=1)
     bcs = [DirichletBC(u.function_space(), (-0.03 * i, 0.02 * i), i + 1) for i in (0, 1)]
     solver, steps, count = beside_newton(F, u, bcs)
-    assert steps == count > 2 and "nothing is lifted" in viewed(solver.snes, tmp_path)
+    assert steps == count > 2 and "nothing is lifted" in viewed(solver.snes)
     assert plugin(solver).matrices == count
 
 
@@ -104,8 +104,8 @@ def test_subset_of_the_cells_with_a_bare_yield_law():
     assert peaks[0] == pytest.approx(peaks[1], rel=1e-6)
 
 
-def test_view_of_a_law_with_a_zero_in_a_branch_that_is_not_taken(tmp_path):
+def test_view_of_a_law_with_a_zero_in_a_branch_that_is_not_taken():
     u, v, bc = scalar(UnitIntervalMesh(8))
     q, stress = u.dx(0) ** 2, Constant(0)
     mu = conditional(stress > 0, 1 / (1 + sqrt(q) / stress), 1 + q)
-    assert "1 + c" in viewed(solved((mu * u.dx(0) * v.dx(0) - v) * dx, u, bc).snes, tmp_path)
+    assert "1 + c" in viewed(solved((mu * u.dx(0) * v.dx(0) - v) * dx, u, bc).snes)

@@ -144,7 +144,7 @@ def test_diagnostics_are_off_unless_asked_for(capfd):
     assert "auxiliary_energy" in capfd.readouterr().out
 
 
-def test_ts_takes_the_steps_of_the_snes(tmp_path):
+def test_ts_takes_the_steps_of_the_snes():
     model = CASES["bump"].model(n=6)
     solver = model.solver(
         AUXFLOW | {"snes_auxflow_scheme": "beuler", "snes_auxflow_dt": 0.5, "snes_max_it": 4}
@@ -163,7 +163,7 @@ def test_ts_takes_the_steps_of_the_snes(tmp_path):
         with model.solution.zero().dat.vec as x:
             ts.solve(x)
         assert ts.getConvergedReason() > 0 and distance(model.solution, expected) < 1e-12
-    assert times == 2 * [0, 0.5, 1, 1.5] and "mu(c) = " in viewed(ts, tmp_path)
+    assert times == 2 * [0, 0.5, 1, 1.5] and "mu(c) = " in viewed(ts)
     ts = configure(
         PETSc.TS().create(), options | {"snes_auxflow_scheme": "secant", "ts_max_steps": 1}
     )

@@ -14,7 +14,7 @@ from petsc_auxflow.core.step import Linearisation, Step, Strain
 from petsc_auxflow.methods import scales, start
 from petsc_auxflow.methods.search import search
 from petsc_auxflow.methods.secant import chord, resolvent
-from petsc_auxflow.numerics.pointlaw import PointLaw
+from petsc_auxflow.numerics.pointlaw import PointLaw, TermLaw
 from petsc_auxflow.numerics.points import Flux, Points, Ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -46,7 +46,7 @@ SEEDS, UNITS = st.integers(0, 999), st.integers(-40, 40).map(lambda exponent: 2.
 
 def points(mu, rate=1.0, stress=1.0):
     """Return points whose law is mu, in the given units of strain rate and of stress."""
-    law = PointLaw([lambda c, _: stress / rate * mu(c / rate**2)], [N])
+    law = PointLaw([TermLaw(lambda c: stress / rate * mu(c / rate**2))], [N])
     return Points(np.linspace(1, 2, N), law, Ranks(MPI.COMM_SELF))
 
 
@@ -101,7 +101,7 @@ def test_tangent_is_covariant(mu, seed, rate, stress):
 
 @given(st.floats(1.1, 20), SEEDS)
 def test_steps_follow_their_formulas_for_a_power_law(p, seed):
-    (g, sigma), law = tensors(seed), points(laws.PowerLaw(p).mu).law
+    (g, sigma), law = tensors(seed), TermLaw(laws.PowerLaw(p).mu)
     q, t = (g * g).sum(1), np.linalg.norm(g, axis=1)
     here = chord.law_values(law, q, *law.mu_and_growth(q), typical=1.0)
     s = chord.carried_stress(law, here, flux(sigma, g), floor=0.0)
@@ -126,15 +126,16 @@ def test_corrector_finds_a_point_of_the_law(mu, seed, rate, stress):
     sigma = stress * mu((other * other).sum(1))[:, None] * other
     given, m0, *_ = chord.linearise(state(at, rate * g), flux(sigma, rate * g))
     e = 1e-3 * rate * np.linalg.norm(g, axis=1, keepdims=True) * other
-    step, whole = step_along(given, m0, e), slice(0, N)
-    tangents = np.array([given.times(np.tile(unit, (N, 1)).T, whole) for unit in np.eye(3)]).T
+    step, axes = step_along(given, m0, e), given.at.g.T
+    outer, sigma = axes[:, :, None] * axes[:, None], step.at_points.sigma()
+    tangents = given.m[:, None, None] * np.eye(3) + given.k[:, None, None] * outer
     correction, before = resolvent.flux_correction(step).T, rate * g + e
     after = before - np.linalg.solve(tangents, correction[..., None] / 2)[..., 0]
     first, left = (
-        np.linalg.norm(at.law.mu((a * a).sum(1))[:, None] * a - step.sigma(whole).T - b, axis=1)
+        np.linalg.norm(at.law.mu((a * a).sum(1))[:, None] * a - sigma.T - b, axis=1)
         for a, b in ((before, 0), (after, correction / 2))
     )
-    assert np.all(left <= first / 10 + 1e-10 * np.linalg.norm(step.sigma(whole), axis=0))
+    assert np.all(left <= first / 10 + 1e-10 * np.linalg.norm(sigma, axis=0))
 
 
 @given(MONOTONE, SEEDS)

@@ -93,7 +93,7 @@ def test_null_space_is_passed_on():
 
 @pytest.mark.parametrize("mat_type", ["aij", "nest"])
 @pytest.mark.parametrize("incompressible", [False, True])
-def test_firedrake_mixed_system(mat_type, incompressible, tmp_path):
+def test_firedrake_mixed_system(mat_type, incompressible):
     import firedrake as fd
     from solvers import distance, viewed
 
@@ -131,5 +131,5 @@ def test_firedrake_mixed_system(mat_type, incompressible, tmp_path):
     w.zero()
     ours.solve()
     assert ours.snes.its == direct.snes.its and distance(w, expected) < 1e-9
-    text = viewed(ours.snes.getKSP(), tmp_path)
+    text = viewed(ours.snes.getKSP())
     assert "blocks of up to" in text and "schur_)" in text

@@ -137,38 +137,38 @@ def test_compilation_is_counted_apart(tmp_path):
     assert left_out >= 0.5 * int(re.search(r"slept (\d+)", output)[1]) > 0
 
 
-def view_of(F, u, bcs, tmp_path):
+def view_of(F, u, bcs):
     outcome(solver := make_solver(F, u, bcs, {"snes_max_it": 0}))
-    return viewed(solver.snes, tmp_path)
+    return viewed(solver.snes)
 
 
-def test_law_reads_as_it_was_written(tmp_path):
+def test_law_reads_as_it_was_written():
     mesh = UnitSquareMesh(2, 2)
     w, u, p, v, q = stokes(mesh)
     T = Function(FunctionSpace(mesh, "CG", 1))
     rate, off, old = sqrt(inner(eps(u), eps(u))), Constant(0), Constant(1)
     mu = conditional(old > 0, exp(-3 * T) / rate, T) + off * rate + (2 - p) ** 2 / rate
     F = (mu * inner(eps(u), eps(v)) - p * div(v) - q * div(u)) * dx(degree=4)
-    text = view_of(F, w, lid(w), tmp_path)
+    text = view_of(F, w, lid(w))
     law = re.search(r"mu\(c\) = (.*)", text)[1]
     assert "c = |sym(grad(u))|^2" in text
     assert sorted(re.split(r" \+ ", law)) == ["(2 - p)^2/sqrt(c)", "exp(-3*T)/sqrt(c)"]
 
 
-def test_law_shows_nothing_of_its_analysis(tmp_path):
+def test_law_shows_nothing_of_its_analysis():
     V = VectorFunctionSpace(RectangleMesh(2, 2, 2, 1, originX=1), "CG", 1)
     u, v, r = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())[0]
     q = inner(eps(u), eps(u)) + (u[0] / r) ** 2
     F = r * (1e-20 + q) ** -0.25 * (inner(eps(u), eps(v)) + u[0] * v[0] / r**2) * dx(degree=2)
-    law = re.search(r"mu\(c\) = (.*)", view_of(F, u, None, tmp_path))[1]
+    law = re.search(r"mu\(c\) = (.*)", view_of(F, u, None))[1]
     assert sorted(law.split("*")) == ["(1e-20 + c)^(-0.25)", "x[0]"]
 
 
-def test_long_law_is_whole(tmp_path):
+def test_long_law_is_whole():
     u, v, bc = scalar(UnitSquareMesh(2, 2))
     mu = inner(grad(u), grad(u))
     for number in range(1, 9):
         mu = sqrt(number + 0.5 + mu) + exp(-mu)
-    text = view_of(mu * inner(grad(u), grad(v)) * dx(degree=0), u, bc, tmp_path)
+    text = view_of(mu * inner(grad(u), grad(v)) * dx(degree=0), u, bc)
     assert all(f"{number}.5" in text for number in range(1, 9)) and "..." not in text
     assert max(len(line) for line in text.splitlines() if "c" in line and " = " in line) <= 110

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -130,15 +131,21 @@ class Stages:
 
         from petsc_auxflow.driver.parallel import cause_of, is_petscs
         from petsc_auxflow.driver.run import solve
+        from petsc_auxflow.petsc.runtime import with_fast_products
 
         self._model.solution.zero()
-        for ksp in self._ksps:
-            if ksp.getPC().getType() == "gamg":
+        tuned = ExitStack()
+        for stage, ksp in zip(self._stages, self._ksps, strict=True):
+            if ksp.getPC().getType() == "gamg":  # a peer gets all that AuxFlow tells GAMG
                 ksp.getPC().reset()
+                tuned.enter_context(with_fast_products(matrix := stage.snes.getJacobian()[1]))
+                matrix.setOption(matrix.Option.SYMMETRIC, True)
+                matrix.setOption(matrix.Option.SYMMETRY_ETERNAL, True)
         start, self._krylov = time.perf_counter(), 0
         self._deadline = start + limit
         try:
-            records = [solve(stage) for stage in self._stages]
+            with tuned:
+                records = [solve(stage) for stage in self._stages]
         except PETSc.Error as error:  # as when GAMG meets a Jacobian that has underflowed
             if not is_petscs(cause_of(error)):
                 raise  # a bug in our Python must not be published as a method's failure
@@ -164,6 +171,7 @@ def compare(peers: list[str], patience: float, **problem: Any) -> Record:
 
     setting = setting_of(**problem)
     runners = {"AuxFlow": runner(setting, "AuxFlow")}
+    runners["AuxFlow"](math.inf)  # which compiles any kernel that the tiny mesh did not need
     runs = {"AuxFlow": [runners["AuxFlow"](math.inf)]}
 
     def seconds(name: str) -> float:
@@ -229,15 +237,19 @@ def time_loop(model: str, size: list[Any], steps: int, rebuilt: bool = False) ->
     """Time a loop, which is named by its module and class."""
     module, name = model.split(".")
     kind = getattr(importlib.import_module(f".{module}", __package__), name)
-    from .timeloop import race
+    from .timeloop import AUXFLOW, race
 
+    (solve := (rehearsal := kind(*size)).solver(AUXFLOW))()  # some kernels are needed only late
+    for _ in range(steps):
+        rehearsal.advance()
+        solve()
     return race(kind(*size), steps, rebuilt)
 
 
 def warm_up(peers: list[str], first_step: float | None = None, **problem: Any) -> Record:
     """Compile every kernel, on a small mesh, and return how much longer each first call took."""
     setting, seconds = setting_of(**problem), {}
-    setting.options["snes_max_it"] = 15
+    setting.options.update(snes_max_it=15, snes_auxflow_kernels=True)
     for name in peers + ["paper"] * (first_step is not None):
         start = time.perf_counter()
         run = runner(setting, name, first_step if name == "paper" else None)

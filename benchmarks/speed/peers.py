@@ -40,15 +40,20 @@ class Setting:
     arguments: Options = field(default_factory=dict)
     """For Firedrake's solver."""
 
+    @property
+    def for_peers(self) -> Options:
+        """Those options without AuxFlow's. Every peer's matrix is symmetric, so it gets LDLᵀ."""
+        own = "snes_python_type", "snes_auxflow_ldlt", "snes_auxflow_kernels"
+        options = {k: v for k, v in self.options.items() if k not in own} | _INEXACT
+        return options | ({"pc_type": "cholesky"} if options["pc_type"] == "lu" else {})
+
     def stage(self, options: Options, F: Any = None, J: Any = None, **arguments: Any) -> Any:
         """Return a solver with the common options."""
         ours = options.get("snes_type", "python") == "python"
-        common = {k: v for k, v in self.options.items() if ours or k != "snes_python_type"}
-        if not ours:
-            common |= _INEXACT
+        common = dict(self.options) if ours else self.for_peers
         if self.variant and options["snes_type"] != "ksponly":
             always, direct = VARIANTS[self.variant]
-            common |= always | (direct if common["pc_type"] == "lu" else {})
+            common |= always | (direct if common["pc_type"] == "cholesky" else {})
         if not ours and self.model.stokes:  # for MassInvPC
             model, is_linear = self.model, options["snes_type"] == "ksponly"
             mu = (
@@ -102,9 +107,8 @@ def picard_newton(setting: Setting, steps: int) -> list[Any]:
 
 def accelerated_picard(setting: Setting, kind: str) -> list[Any]:
     """Picard's iteration as the nonlinear preconditioner of Anderson mixing or NGMRES."""
-    linear = _INEXACT | {
-        k: v for k, v in setting.options.items() if k.startswith(("ksp_", "pc_", "mat_mumps"))
-    }
+    names = "ksp_", "pc_", "mat_mumps"
+    linear = {k: v for k, v in setting.for_peers.items() if k.startswith(names)}
     options = {"snes_type": kind, "snes_divergence_tolerance": "unlimited"}
     options["npc"] = linear | _PICARD | {"snes_max_it": 1}  # type: ignore[assignment]
     return [setting.linear_start(), setting.stage(options, J=setting.picard_operator())]

@@ -62,6 +62,8 @@ class KeptMatrix(NamedTuple):
     rate: float
     """The iterations that a decade took."""
     prices: Prices
+    is_ldlt: bool
+    """Whether our own PC has factorised it, in place of the user's LU."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
     is_from_cold: bool = False

@@ -188,6 +188,8 @@ class FrontEnd:
     """Stands for its own forms, if a preconditioner may derive operators from them."""
     balance = False
     """Whether to scale the rows of a constraint to the size of the viscous ones."""
+    prefers_ldlt = False
+    """Whether a symmetric matrix may be factorised as such, where the KSP has an LU by MUMPS."""
 
     def remember(self, history: History) -> None:
         """Keep what a solve leaves to the next."""

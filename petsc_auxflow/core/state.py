@@ -35,7 +35,7 @@ class State:
     @staticmethod
     def unmeasured(x: Array, own: Array | None = None) -> "State":
         """Return a state that has no points until `Flow.measured` gives it them."""
-        return State(x, cast(Points, None), np.empty((0, 0)), np.empty(0), own=own)
+        return State(x, cast(Points, None), np.empty((1, 0)), np.empty(0), own=own)
 
     @property
     def is_measured(self) -> bool:

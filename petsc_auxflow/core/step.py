@@ -7,8 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..numerics import NOT_ZERO, SLOWEST, Array, inner
-from ..numerics.pointlaw import pieces
+from ..numerics.dual import Value
+from ..numerics.pointlaw import TermLaw
 from ..numerics.points import Flux
+from ..numerics.pointwise import Sum, Tree
 from .state import State
 
 NO_STEP = SLOWEST
@@ -38,11 +40,6 @@ class Linearisation:
         """Return that of the linear problem with the viscosity m."""
         return cls(at, m, np.broadcast_to(0.0, m.shape), at.q)
 
-    def times(self, e: Array, part: slice) -> Array:
-        """Return H e = m e + k (Du:e) Du at some points, at which e is given."""
-        g = self.at.g[:, part]
-        return self.m[part] * e + (self.k[part] * inner(g, e)) * g
-
 
 class Complement(NamedTuple):
     """An assembled Schur complement."""
@@ -62,12 +59,43 @@ class Strain(NamedTuple):
     """g : e"""
     r: Array
     """e : e"""
-    e: Array
+    e: Value
 
     @classmethod
     def of(cls, at: State, e: Array) -> "Strain":
         """Return the products for an increment of a state's strain."""
         return cls(at.q, inner(at.g, e), inner(e, e), e)
+
+    def q_along(self, damping: float) -> Value:
+        """Return q(u + λδu) = q + 2λ g:e + λ² e:e."""
+        return np.maximum(self.q + damping * (2 * self.b + damping * self.r), 0)
+
+
+class PointStep(NamedTuple):
+    """A step as formulas at the points see it. Its tangent is H e = m e + k (axis : e) axis."""
+
+    m: Value
+    k: Value
+    axis: Value
+    m0: Value
+    g: Value
+    e: Value
+    correction: Value | None
+
+    def sigma(self) -> Value:
+        """Return σ."""
+        sigma = self.m * self.e + (self.k * inner(self.axis, self.e)) * self.axis + self.m0 * self.g
+        return sigma if self.correction is None else sigma + self.correction
+
+    def stored(self) -> Value:
+        """Return e : H e."""
+        along = inner(self.axis, self.e)
+        return self.m * inner(self.e, self.e) + self.k * along * along
+
+    def work(self) -> Value:
+        """Return (σ - m0 g) : e, whose integral is how steeply the energy falls at first."""
+        more = 0 if self.correction is None else inner(self.correction, self.e)
+        return self.stored() + more
 
 
 @dataclass(frozen=True)
@@ -102,37 +130,28 @@ class Step:
         strain, d = Strain(origin.q, zero, zero, e), np.broadcast_to(0.0, residual.shape)
         return cls(origin, linearisation, m0, residual, d, 0.0, strain, unsolved=residual)
 
-    def q_along(self, damping: float, part: slice = slice(None)) -> Array:
-        """Return q(u + λδu) = q + 2λ g:e + λ² e:e."""
-        q, b, r = (a[part] for a in self.strain[:3])
-        return np.maximum(q + damping * (2 * b + damping * r), 0)
+    @property
+    def at_points(self) -> PointStep:
+        """Its values at the points."""
+        given, g, e = self.linearisation, self.origin.g, self.strain.e
+        return PointStep(given.m, given.k, given.at.g, self.m0, g, e, self.correction)
 
-    def sigma(self, part: slice) -> Array:
-        """Return σ at some points."""
-        sigma = self.linearisation.times(self.strain.e[:, part], part)
-        sigma += self.m0[part] * self.origin.g[:, part]
-        if self.correction is not None:
-            sigma += self.correction[:, part]
-        return sigma
-
-    def stored(self) -> Array:
-        """Return e : H e."""
-        given, strain = self.linearisation, self.strain
-        b = strain.b if given.at.g is self.origin.g else inner(given.at.g, strain.e)
-        return given.m * strain.r + given.k * b * b
-
-    def work(self) -> Array:
-        """Return (σ - m0 g) : e, whose integral is how steeply the energy falls at first."""
-        more = 0 if self.correction is None else inner(self.correction, self.strain.e)
-        return self.stored() + more
+    def powers(self) -> Array:
+        """Return this rank's integrals of e : H e, of the work, and of m0 q."""
+        points = self.origin.points
+        return np.sum(points.law.map(_powers, points.weights, self.at_points), axis=1)
 
     def flux(self, g: Array) -> Flux:
         """Return σ, which is not damped, as seen from the strain g that the step reached."""
-        result = Flux(np.empty(g.shape[1]), np.empty(g.shape[1]))
-        for part in pieces(slice(0, g.shape[1])):
-            sigma = self.sigma(part)
-            unit = abs(sigma).max(axis=0, initial=NOT_ZERO)
-            result.power[part] = inner(sigma, g[:, part])
-            sigma /= unit  # squares of stresses would overflow
-            result.norm[part] = unit * np.sqrt(inner(sigma, sigma))
-        return result
+        return Flux(*self.origin.points.law.map(_flux, self.at_points, g))
+
+
+def _powers(law: TermLaw, w: Value, step: PointStep) -> Tree:
+    return [Sum(w * a) for a in (step.stored(), step.work(), step.m0 * inner(step.g, step.g))]
+
+
+def _flux(law: TermLaw, step: PointStep, g: Value) -> Tree:
+    sigma = step.sigma()
+    unit = np.maximum(np.maximum.reduce(abs(sigma)), NOT_ZERO)
+    shape = sigma * (1 / unit)  # squares of stresses would overflow
+    return unit * np.sqrt(inner(shape, shape)), inner(sigma, g)

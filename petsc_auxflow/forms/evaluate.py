@@ -6,7 +6,7 @@ import numpy as np
 from ufl import classes as uc
 
 from ..numerics.dual import Dual, Value, where
-from .scalarise import Expr, atoms, nodes, operands
+from .scalarise import Expr, atoms, is_number, nodes, operands
 from .terminals import is_uniform, present_value
 
 
@@ -59,14 +59,14 @@ def value_if_uniform(expr: Expr) -> float | None:
         return None
     program = Program(expr, None)
     with np.errstate(all="ignore"):
-        return float(program.bound()(None, [])) if program.supported else None
+        return float(program.value()) if program.supported else None
 
 
 class Program:
     """An expression as a list of NumPy calls.
 
     The largest subexpressions that are free of `variable` and vary in space become `fields`,
-    which the caller supplies at its points. Constants are read by `bound`.
+    which the caller supplies at its points. Its Constants are arguments too.
     """
 
     def __init__(self, expr: Expr, variable: Expr) -> None:
@@ -95,7 +95,7 @@ class Program:
                 self.fields.append(node)
                 self._field_slots.append(slot)
             elif not operands(node):
-                self._uniform.append((slot, node))
+                self._uniform += [] if is_number(node) else [(slot, node)]
             elif type(node) in _NUMPY:
                 arguments = [compile_node(child) for child in operands(node)]
                 self._calls.append((slot, _NUMPY[type(node)], arguments))
@@ -104,20 +104,21 @@ class Program:
             return slot
 
         self._result = compile_node(expr)
-        self._size = len(slots)
+        self._numbers = [None, *(float(a) if is_number(a) else None for a in [*slots][1:])]
 
-    def bound(self) -> Callable[[Value, list[Value]], Value]:
-        """Return a function of the variable and the fields, with the Constants as they are now."""
-        known: list[Value] = [None] * self._size
-        for slot, atom in self._uniform:
-            known[slot] = present_value(atom)
+    def constants(self) -> list[float]:
+        """Return the values that its Constants have now."""
+        return [present_value(atom) for _, atom in self._uniform]
 
-        def run(x: Value, fields: list[Value]) -> Value:
-            values = [x, *known[1:]]
-            for slot, field in zip(self._field_slots, fields, strict=True):
-                values[slot] = field
-            for slot, function, arguments in self._calls:
-                values[slot] = function(*(values[i] for i in arguments))
-            return values[self._result]
+    def __call__(self, x: Value, *data: Value) -> Value:
+        """Evaluate it for the variable, the constants and then the fields."""
+        values, slots = [x, *self._numbers[1:]], [slot for slot, _ in self._uniform]
+        for slot, datum in zip(slots + self._field_slots, data, strict=True):
+            values[slot] = datum
+        for slot, function, arguments in self._calls:
+            values[slot] = function(*(values[i] for i in arguments))
+        return values[self._result]
 
-        return run
+    def value(self) -> Value:
+        """Evaluate an expression that has neither a variable nor a field."""
+        return self(None, *self.constants())

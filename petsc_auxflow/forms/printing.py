@@ -103,7 +103,7 @@ class Printer:
         if isinstance(node, uc.Conditional):
             condition, *branches = operands(node)
             if all(map(is_uniform, atoms(condition))):
-                return self._simplified(branches[not Program(condition, None).bound()(None, [])])
+                return self._simplified(branches[not Program(condition, None).value()])
         parts = [self._simplified(operand) for operand in operands(node)]
         if isinstance(node, uc.Conditional) and parts[1] == parts[2]:
             return parts[1]

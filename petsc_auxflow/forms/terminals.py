@@ -37,3 +37,9 @@ def field_of(atom: Expr, sizes: list[int]) -> int:
     """Return the number of an atom's field, in a space whose fields have these value sizes."""
     position = position_of(atom) if len(sizes) > 1 else 0
     return next(number for number in range(len(sizes)) if position < sum(sizes[: number + 1]))
+
+
+def axis_of(atom: Expr) -> int | None:
+    """Return 0 for a value, 1 + d for a derivative along the axis d, and None for a higher one."""
+    order = terminal(atom)[2]
+    return None if order > 1 else order and 1 + int(atom.ufl_operands[1][-1])

@@ -26,6 +26,7 @@ def note_creation(snes: PETSc.SNES) -> None:
 
         defaults = defaults_of(snes)
     limits.note_options(snes, defaults)
+    snes.setAttr("auxflow_hosts_solver", {"pc_type", "pc_factor_mat_solver_type"} <= defaults)
     if "dolfinx.fem.petsc" in sys.modules:
         from .dolfinx.given import remember_constructor
 

@@ -36,7 +36,7 @@ class OpaqueProblem(Problem):
         self.fields = Fields([blocked(0, size, x.getBlockSize())], size, self.ranks).split()
 
     def measure(self, x: Array, d: Array | None = None) -> tuple[State, Array]:
-        none, g = np.empty(0), np.empty((0, 0))
+        none, g = np.empty(0), np.empty((1, 0))
         return State(x, Points(none, PointLaw([], []), self.ranks), g, none), g
 
     def forces(self, flux: Array) -> Array:

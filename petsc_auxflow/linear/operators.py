@@ -17,10 +17,10 @@ from ..petsc.reasons import Diverged, Reason
 from ..petsc.runtime import as_vec
 
 
-def times(problem: Problem, matrix: PETSc.Mat, values: Array) -> Array:
+def times(problem: Problem, matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """Multiply by a matrix."""
     with as_vec(problem.layout, values) as x, as_vec(x, 0.0) as y:
-        matrix.mult(x, y)
+        (matrix.multTranspose if transposed else matrix.mult)(x, y)
         return y.array_r.copy()
 
 

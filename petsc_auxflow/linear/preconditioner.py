@@ -26,7 +26,7 @@ def prepare(pc: PETSc.PC, given: Linearisation, old: KeptMatrix | None, lagged: 
 
 def _is_close(given: Linearisation, m: Array) -> bool:
     """Tell whether multigrid levels that were made for the viscosity m still serve."""
-    square = np.square(np.log(given.m / m))
+    square = np.square(np.log(given.m / m, dtype=np.float32))  # which is far faster
     drift = given.at.points.means(square * square)
     return bool(drift.size and np.all(drift < _DRIFT**4))
 

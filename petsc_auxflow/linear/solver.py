@@ -11,18 +11,19 @@ from petsc4py import PETSc
 
 from ..core.box import Box
 from ..core.history import KeptMatrix, Restraint
-from ..core.problem import Problem
+from ..core.problem import FrontEnd, Problem
 from ..core.shares import NEGLIGIBLE
 from ..core.state import State
 from ..core.step import Complement, Linearisation, Step, Strain
 from ..numerics import EPS, HALF_DIGITS, Array, Mask
-from ..petsc import factors, limits, members, native
+from ..petsc import factors, ldlt, limits, members, native
 from ..petsc.composition import use_forms
 from ..petsc.reasons import Diverged, Reason
-from ..petsc.runtime import as_vec, event
+from ..petsc.runtime import as_vec, event, with_fast_products
 from ..schur import PCSchur
 from . import breakdown, operators, preconditioner, prices
 from .restraint import restrained
+from .symmetric import symmetrised
 
 AFTER_MATRIX = 3
 """The back-solves that a new matrix gets at least, and that a solve still needs after it."""
@@ -41,6 +42,8 @@ class Tally:
     solves: int = 0
     back_solves: int = 0
     iterations: int = 0
+    symmetric: int = 0
+    """The matrices that were factorised as LDLᵀ."""
     last_iterations: int = 0
     """Those of the last step."""
 
@@ -72,11 +75,14 @@ class _PointBlocks(NamedTuple):
 class LinearSolver:
     """Turns a linearisation into a step, and alone decides for how long its matrix is kept."""
 
-    def __init__(self, box: Box, forms: object, tally: Tally, kept: KeptMatrix | None) -> None:
-        """`forms` stands for the lifted forms, and `kept` is from the last solve."""
-        self._box, self._forms, self.tally = box, forms, tally
+    def __init__(
+        self, box: Box, front_end: FrontEnd, tally: Tally, kept: KeptMatrix | None
+    ) -> None:
+        """`kept` is from the last solve."""
+        self._box, self._forms, self.tally = box, front_end.forms, tally
         self._problem: Problem = box.problem
         snes, ksp = self._snes, self._ksp = box.problem.snes, box.problem.ksp
+        self._prefers_ldlt = front_end.prefers_ldlt
         self.is_direct = ksp.getPC().getType() in factors.FACTORISATIONS
         self.is_krylov = ksp.getType() != "preonly"
         self.is_constrained = box.problem.ranks.any(~box.problem.lifted)
@@ -87,6 +93,10 @@ class LinearSolver:
         suits = bool(last) == bool(box) and not (last and last.springs is not None)
         intact = kept and kept.ksp == ksp and kept.complement.matrix.stateGet() == kept.version
         self.kept = kept if intact and suits and native.has_operators(ksp.getPC()) else None
+        if self.kept and self.kept.is_ldlt and ldlt.can_stand_in(ksp):
+            ldlt.stand_in(ksp, self.kept.complement.matrix)
+        elif self.kept and self.kept.is_ldlt:  # the user has chosen another solver since
+            self.kept = None
         last = last if last and self.kept else Restraint(box.pinned)
         self.restraint = last._replace(is_cold=False)
         """That of the last matrix."""
@@ -196,10 +206,12 @@ class LinearSolver:
         old = old if old and (old.linearisation is None) == is_users else None
         self.kept, self._earlier = None, self.tally.back_solves
         blocks = _PointBlocks(self, Step.of_nothing(given.at, given, m0, residual), is_users)
+        is_gamg = not is_users and ksp.getPC().getType() == "gamg"
         with (  # PETSc itself lags the user's Jacobian
             nullcontext() if is_users and old else native.without_lags(self._snes),
             self._assembled(given) as complement,
             self._vectors(complement, residual, rtol) as (rhs, solution),
+            with_fast_products(complement.preconditioning) if is_gamg else nullcontext(),
         ):
             for reusable in (old, None):
                 lagged, basis = self.lags.keeps_preconditioner(reusable is not None), given.m
@@ -311,11 +323,23 @@ class LinearSolver:
                 cause = breakdown.explain(self._ksp, given, holds_nan=True)
                 raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
             self._ksp.setOperators(S.matrix, S.preconditioning)
+            S = S if given.is_users else self._for_ldlt(S)
             if self.is_direct:  # each time, since a bound may come to hold the level
                 floating = problem.fields.floating(problem.fixed)
                 rows = problem.multipliers if self.is_constrained else floating
                 self._level = operators.free_level(problem, S.matrix, rows)
             yield S
+
+    def _for_ldlt(self, complement: Complement) -> Complement:
+        ksp = self._ksp
+        if not (self._prefers_ldlt and ldlt.can_stand_in(ksp)):
+            return complement
+        if (symmetric := symmetrised(self._problem, complement)) is None:
+            ldlt.give_up(ksp)
+            return complement
+        ldlt.stand_in(ksp, symmetric.matrix)
+        self.tally.symmetric += 1
+        return symmetric
 
     def _check(self, step: Step) -> None:
         ksp, failures = self._ksp, members.of(self._snes, members.Failures)
@@ -336,6 +360,7 @@ class LinearSolver:
             self.restraint if self._box else None,
             *(complement.matrix.stateGet(), basis, prices.rate_of(ksp)),
             prices.prices_of(factor, self._problem.ranks.total(given.at.g.size)[0]),
+            ldlt.is_in(ksp),
         )
 
     @contextmanager
@@ -370,11 +395,11 @@ class LinearSolver:
 
     def _stiffness(self, complement: Complement, step: Step) -> float:
         """Return δu·Sδu less its viscous part."""
-        problem, points, springs = self._problem, step.origin.points, self.restraint.springs
+        problem, springs = self._problem, self.restraint.springs
         if problem.traits.pure or step.linearisation.is_users or not problem.terms:
             return 0.0 if springs is None else float(problem.ranks.total(springs @ step.d**2)[0])
         primal = step.d * problem.lifted
         forces = operators.times(problem, complement.matrix, primal) * np.sign(complement.row_scale)
-        local = problem.sign * (primal @ forces), points.weights @ step.stored()
+        local = problem.sign * (primal @ forces), step.powers()[0]
         whole, viscous = problem.ranks.total(*local)
         return whole - viscous if abs(whole - viscous) > HALF_DIGITS * abs(viscous) else 0.0

@@ -13,8 +13,10 @@ from ..core.problem import Problem
 from ..core.shares import SETTLED
 from ..core.state import Floors, Iterate, State
 from ..numerics import EPS, HALF_DIGITS, SLOWEST, TINY, Array, Mask
-from ..numerics.pointlaw import LAW_ROUND_OFF
+from ..numerics.dual import Value
+from ..numerics.pointlaw import LAW_ROUND_OFF, PerTerm, TermLaw
 from ..numerics.points import Points
+from ..numerics.pointwise import Sum, Tree
 from .flow import Flow, limit_of_mu
 from .scales import YIELDING, viscous_rate
 
@@ -112,12 +114,12 @@ def floor_under(flow: Flow, at: State, rate: Array) -> Array | None:
 
 def has_plug(at: State, delta: Array) -> bool:
     """Tell whether some point is plastic, and strained so little that each term's δ matters."""
-    found = False
-    for term, part, law in at.points.bare_law.pieces():
-        if (slow := np.flatnonzero(at.q[part] <= (_CREEP * delta[term]) ** 2)).size:
-            mu, growth = law.mu_and_growth(at.q[part][slow] + max(delta[term] ** 2, TINY), slow)
-            found |= bool(np.any(abs(mu + 2 * growth) < _PLASTIC * mu))
-    return at.points.ranks.any(found)
+    return at.points.ranks.any(*at.points.bare_law.map(_plugs, at.q, PerTerm(delta)))
+
+
+def _plugs(law: TermLaw, q: Value, delta: float) -> Tree:
+    mu, growth = law.mu_and_growth(q + np.maximum(delta * delta, TINY))
+    return [Sum((np.sqrt(q) <= _CREEP * delta) & (abs(mu + 2 * growth) < _PLASTIC * mu))]
 
 
 def least_speed(problem: Problem, at: State) -> float:

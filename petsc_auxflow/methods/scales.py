@@ -8,8 +8,12 @@ import numpy as np
 from ..core.state import State
 from ..core.step import Linearisation
 from ..numerics import FASTEST, LEAST_C, NOISE, SLOWEST, TINY, Array, Mask
+from ..numerics.dual import Value
 from ..numerics.invert import strain_rate_for
+from ..numerics.passes import Formula
+from ..numerics.pointlaw import PerTerm, PointLaw, TermLaw
 from ..numerics.points import Points
+from ..numerics.pointwise import Sum, Tree
 from .flow import Flow
 
 YIELDING = 1e-3
@@ -94,28 +98,40 @@ def driven_rate(points: Points, drive: Drive) -> Array:
         rate = np.minimum(rate, drive.force / drive.resistance / drive.length)
     if np.any(rate > _SATURATED):
         # The flux is bounded, so the law's knee is the only scale there is, if it has one.
-        ceiling = points.law.mu(np.full_like(points.weights, FASTEST)) * np.sqrt(FASTEST)
-        knee = _mean_rate_for(points, np.fmin(points.spread(flux), ceiling / 2))
+        knee = _mean_rate_for(points, _knee, flux)
         rate = np.where(rate > _SATURATED, knee, rate)
     return np.where(rate < np.inf, rate, 0)
 
 
 def viscous_rate(points: Points, flux: Array) -> Array:
     """Return the strain rate at which each term would carry its flux without a yield stress."""
-    mu, growth = points.law.mu_and_growth(np.zeros_like(points.weights))
-    yields = abs(mu + 2 * growth) < YIELDING * mu
-    return _mean_rate_for(points, points.spread(flux) + np.where(yields, mu * SLOWEST, 0))
+    return _mean_rate_for(points, _beyond_yield, flux)
 
 
-def _mean_rate_for(points: Points, flux: Array) -> Array:
-    """Return each term's geometric mean of the strain rates that carry the flux."""
-    t = np.empty_like(flux)
-    for _, part, law in points.law.pieces():
-        some = np.arange(1 if law.is_uniform() else flux[part].size)  # each law has one flux
-        t[part] = strain_rate_for(law, flux[part][some], np.ones(some.size), some)
-    # Points where the law vanishes or saturates have no say, unless all are such.
-    found = ((t > 2 * SLOWEST) & (t < FASTEST / 2)).astype(float)
-    return np.where(points.means(found) > 0, np.exp(points.means(np.log(t), found)), np.inf)
+def _beyond_yield(law: TermLaw, w: Value, flux: float) -> Tree:
+    mu, growth = law.mu_and_growth(np.full_like(w, 0))
+    return _rates(law, w, flux + np.where(abs(mu + 2 * growth) < YIELDING * mu, mu * SLOWEST, 0))
+
+
+def _knee(law: TermLaw, w: Value, flux: float) -> Tree:
+    return _rates(law, w, np.fmin(flux, law.mu(np.full_like(w, FASTEST)) * FASTEST**0.5 / 2))
+
+
+def _rates(law: TermLaw, w: Value, flux: Value) -> Tree:
+    """Points where the law vanishes or saturates have no say."""
+    t = strain_rate_for(law, flux, np.full_like(flux, 1))
+    w = w * ((t > 2 * SLOWEST) & (t < FASTEST / 2))
+    return Sum(w * np.log(t)), Sum(w)
+
+
+def _mean_rate_for(points: Points, formula: Formula, flux: Array) -> Array:
+    """Return each term's geometric mean of the strain rates that carry a flux, if any do."""
+    law, weights = points.law, points.weights
+    if all(term.is_uniform for term in law.terms):  # one point stands for all
+        weights = np.array([weights[term].sum() for term in law.slices])
+        law = PointLaw(law.terms, [1] * len(law.terms))
+    logarithm, volume = points.ranks.total(*law.map(formula, weights, PerTerm(flux)))
+    return np.where(volume > 0, np.exp(logarithm / volume), np.inf)
 
 
 def typical_c(at: State) -> Array:

@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..core.step import Step
+from ..core.step import Step, Strain
 from ..forms.traits import Traits
 from ..numerics import HALF_DIGITS, Array
+from ..numerics.dual import Value
 from ..numerics.integrate import integrate
-from ..numerics.pointlaw import LAW_ROUND_OFF
+from ..numerics.pointlaw import LAW_ROUND_OFF, TermLaw
+from ..numerics.pointwise import Sum, Tree
 from ..petsc.reasons import Diverged, Reason
 from ..petsc.runtime import event
 
@@ -41,7 +43,7 @@ class _Trial(NamedTuple):
 def search(
     step: Step,
     tolerance: float = _TOLERANCE,
-    c_of: Callable[[Array, slice], Array] = lambda q, part: q,
+    blend: tuple[Array, float] | None = None,
     longest: float = math.inf,
 ) -> float:
     """Return a λ at which the energy's slope has fallen to `tolerance` of its first value.
@@ -49,22 +51,17 @@ def search(
     The slope is F(u + λδu)·δu with multipliers at their new values and the terms that are not
     lifted linearised. Its rise from λ = 0 is close to a power of λ, so the search
     interpolates in logarithms; it can grow or shrink λ by many decades in a few trials.
-    `c_of` gives the argument of the law, if that is not q itself.
+    With a `blend` (a, α), the argument of the law is a + αq.
     """
-    (q, b, r, _), points = step.strain, step.origin.points
-    w, total = points.weights, points.ranks.total
+    points, total = step.origin.points, step.origin.points.ranks.total
+    given = points.weights, step.strain._replace(e=None), step.m0, blend
 
     def viscous_rise(damping: float) -> float:
-        rise = 0.0
-        for _, part, law in points.law.pieces():
-            mu = law.mu(c_of(step.q_along(damping, part), part))
-            if mu.min(initial=0) < 0:  # beyond a pole of the law, which is as good as overflow
-                return math.inf
-            rise += float(w[part] @ ((mu - step.m0[part]) * b[part] + mu * (damping * r[part])))
-        return rise
+        rise, negative = points.law.map(_rise, float(damping), *given)
+        return math.inf if negative.any() else rise.sum()  # beyond a pole is as good as overflow
 
     with event("AuxFlowSearch"):
-        first, descent, power = total(viscous_rise(1), w @ step.work(), w @ (step.m0 * q))
+        first, descent, power = total(viscous_rise(1), *step.powers()[1:])
         stiffness = max(step.stiffness, 0)
         descent += stiffness
         if descent <= (noise := LAW_ROUND_OFF**2 * power):
@@ -76,6 +73,14 @@ def search(
             longest,
             step.d,
         )
+
+
+def _rise(
+    law: TermLaw, damping: float, w: Value, strain: Strain, m0: Value, blend: Tree | None
+) -> Tree:
+    q = strain.q_along(damping)
+    mu = law.mu(q if blend is None else blend[0] + blend[1] * q)
+    return Sum(w * ((mu - m0) * strain.b + mu * (damping * strain.r))), Sum(mu < 0)
 
 
 def search_or_not(
@@ -127,6 +132,6 @@ def _between(low: _Trial, high: _Trial, number: int) -> float:
 def energy_change(step: Step, damping: float) -> float:
     """Return E(u + λδu) - E(u), by the same model."""
     (q, b, _, _), points = step.strain, step.origin.points
-    stored = integrate(points.law.mu, q, step.q_along(damping)) / 2
-    (viscous,) = points.integral(stored - damping * (step.m0 * b + step.work()))
+    stored = integrate(points.law.mu, q, step.strain.q_along(damping)) / 2
+    (viscous,) = points.integral(stored - damping * (step.m0 * b + step.at_points.work()))
     return viscous + (damping / 2 - 1) * damping * max(step.stiffness, 0)

@@ -1,5 +1,7 @@
 """Vectorised scalar numerics that know nothing of PETSc or of meshes."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -44,6 +46,6 @@ NOT_ZERO = 1e-300
 """Keeps a divisor or a logarithm's argument from zero, and is lost beside any real value."""
 
 
-def inner(a: Array, b: Array) -> Array:
+def inner(a: Any, b: Any) -> Any:
     """Return a : b at every point, for tensors that have a row for each component."""
     return np.einsum("ij,ij->j", a, b)

@@ -69,7 +69,7 @@ def where(condition: Value, a: Value, b: Value) -> Value:
 def _power_rule(dx: Value, y: Value, x: Value, p: Value) -> Value:
     if isinstance(p, int | float) and p >= 1 and p == int(p):
         return p * x ** (p - 1) * dx  # x may be zero or negative here
-    return p * y * (dx / x)
+    return p * y * where(dx == 0, 0.0, dx / x)  # as where a maximum holds x at zero
 
 
 _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -45,8 +46,7 @@ class Ranks:
         return norm
 
 
-@dataclass(frozen=True)
-class Flux:
+class Flux(NamedTuple):
     """What is kept of an equilibrium flux σ: no tensor is stored."""
 
     norm: Array

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..errors import NOT_CONVERGED, AuxFlowError
 from ..numerics import Array
 from ..numerics.points import Ranks
-from . import factors, members, native
+from . import factors, ldlt, members, native
 from .members import Operations
 from .reasons import Reason
 from .runtime import as_vec
@@ -43,6 +43,7 @@ def borrowed(snes: PETSc.SNES) -> Iterator[None]:
     try:
         yield
     finally:
+        ldlt.stand_down(ksp)
         snes.setErrorIfNotConverged(strict)
         ksp.setErrorIfNotConverged(strict_ksp)
         ksp.getPC().setReusePreconditioner(reused)
@@ -101,8 +102,9 @@ def _has_checks(search: PETSc.SNESLineSearch) -> bool:
 def use_forms(ksp: PETSc.KSP, forms: object) -> None:
     """Have a preconditioner start anew if it has made operators from other forms than these.
 
-    None stands for the user's own.
+    None stands for the user's own. The KSP has their PC afterwards.
     """
+    ldlt.stand_down(ksp)
     if ksp.getAttr("auxflow_forms") is forms:
         return
     ksp.setAttr("auxflow_forms", forms)

@@ -65,7 +65,7 @@ def restore_workspace(ksp: PETSc.KSP) -> None:
     """Put back what the user had set, once a nonlinear solve is over."""
     if ksp.getAttr("auxflow_enlarged"):
         ksp.setAttr("auxflow_enlarged", None)
-        for pc in nested(ksp.getPC()):
+        for pc in filter(None, (*nested(ksp.getPC()), ksp.getAttr("auxflow_ldlt"))):
             if (own := pc.getAttr("auxflow_workspace")) is not None:
                 pc.getFactorMatrix().setMumpsIcntl(_WORKSPACE, own)
                 pc.setAttr("auxflow_workspace", None)

@@ -36,7 +36,7 @@ def begin(
                 problem, state = front_end.pose(snes, x)
                 box = Box.of(problem, bounds)
         with problem.in_use():
-            flow = Flow(box, LinearSolver(box, front_end.forms, tally, history.kept))
+            flow = Flow(box, LinearSolver(box, front_end, tally, history.kept))
             first, faults = _first_iterate(flow, state), {}
             if not problem.is_checked and (faults := _faults_at(flow, flow.measured(first))):
                 problem.abandon(problem.stage.state(guess))

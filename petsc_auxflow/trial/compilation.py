@@ -5,14 +5,16 @@ import importlib
 import time
 from collections.abc import Callable, Iterable
 
+from ..numerics.compiled import build
+
 
 class Compilation:
     """A clock that runs while a compiler does."""
 
     def __init__(self, compilers: Iterable[tuple[str, str]]) -> None:
-        """Each is the name of a module, and of a function in it."""
+        """Each is the name of a module, and of a function in it. Our own is timed too."""
         self.seconds = 0.0
-        for module_name, name in compilers:
+        for module_name, name in (*compilers, (build.__name__, "compile_to")):
             module = importlib.import_module(module_name)
             setattr(module, name, self._timed(getattr(module, name)))
 

@@ -19,11 +19,11 @@ def residual_norm(problem):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_form_is_solved_from_its_guess(name, tmp_path):
+def test_form_is_solved_from_its_guess(name):
     build, most, lifted = CATALOGUE[name]
     problem = make_problem(*build())
     assert steps(problem) <= most
-    text = viewed(problem.solver, tmp_path).partition("KSP Object")[0]
+    text = viewed(problem.solver).partition("KSP Object")[0]
     assert text.count("lifted term") == lifted
     assert not re.search(r"function_\d|[wc]_\{?\d|1e-200|\.\.\.|[ (]0\*", text)
     # The residual must be far below that of a solution which is off by 0.1 %.

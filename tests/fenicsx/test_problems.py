@@ -73,7 +73,7 @@ def test_stokes_in_every_layout_and_with_both_presets():
     assert energies == pytest.approx(6 * energies[:1], rel=1e-6)
 
 
-def test_blocks_of_a_mixed_function_space_have_newtons_answer(tmp_path):
+def test_blocks_of_a_mixed_function_space_have_newtons_answer():
     mesh = UnitSquareMesh(10, 10)
     V, Q = VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "CG", 2)
     (v, s), u, T = TestFunctions(ufl.MixedFunctionSpace(V, Q)), Function(V), Function(Q)
@@ -88,7 +88,7 @@ def test_blocks_of_a_mixed_function_space_have_newtons_answer(tmp_path):
     attach(problem.solver, form=F)
     steps(problem)
     assert max(map(gap, (u, T), expected)) < 1e-9
-    assert "c = |sym(grad(u))|^2" in viewed(problem.solver, tmp_path)
+    assert "c = |sym(grad(u))|^2" in viewed(problem.solver)
 
 
 @on_ranks(2)
@@ -246,13 +246,13 @@ def test_other_spaces_and_measures_have_newtons_answer():
         assert plugin(problem).c() is not None and np.allclose(*answers, rtol=0, atol=1e-7)
 
 
-def test_forms_with_nothing_to_lift(tmp_path):
+def test_forms_with_nothing_to_lift():
     u, v, bc = scalar()
     for reaction, most in ((u, 1), (u**3, 5)):
         u.x.array[:] = 0
         problem = make_problem((inner(grad(u), grad(v)) + (reaction - 30) * v) * dx, u, bc)
         assert 1 <= steps(problem) <= most
-        assert "nothing is lifted" in viewed(problem.solver, tmp_path)
+        assert "nothing is lifted" in viewed(problem.solver)
 
 
 @on_ranks(1, 2)

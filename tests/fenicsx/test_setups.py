@@ -140,11 +140,11 @@ def test_bare_law_of_a_jump_that_symmetry_makes_zero():
     assert integral(10 * u * ds) == pytest.approx(1)
 
 
-def test_jump_reads_as_it_was_written(tmp_path):
+def test_jump_reads_as_it_was_written():
     u, v, _ = scalar(UnitSquareMesh(3, 3), "DG")
     F = (inner(grad(u), grad(v)) - v) * dx + abs(jump(u)) * jump(u) * jump(v) * dS + u * v * ds
     steps(problem := make_problem(F, u, None))
-    assert "on dS" in (text := viewed(problem.solver, tmp_path)) and "c = |jump(u)|^2" in text
+    assert "on dS" in (text := viewed(problem.solver)) and "c = |jump(u)|^2" in text
 
 
 def test_compiler_options_are_honoured(tmp_path):

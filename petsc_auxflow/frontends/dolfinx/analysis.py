@@ -62,8 +62,8 @@ def analyse(given: Given, snes: PETSc.SNES, settings: Settings, refusals: Refusa
         return _left_to_newton(given, settings, _NO_MAPS)
     rate = Rate(user) if given.in_ts and given.udot is not None else None
     kept = vars(user.mesh).setdefault("_auxflow_analyses", {})
-    key = signature_of(user), *refusals.items()
-    stand_ins, lifting, why = shared(kept, key, partial(_read, user, refusals))
+    key = signature_of(user), settings.kernels, *refusals.items()
+    stand_ins, lifting, why = shared(kept, key, partial(_read, user, refusals, settings.kernels))
     user.fields, user.components = stand_ins.fields, stand_ins.components
     if why and why is not Unlifted.LINEAR:
         fall_back(settings, user.mesh.comm, why)
@@ -86,7 +86,9 @@ def _left_to_newton(given: Given, settings: Settings, why: str) -> FrontEnd:
     return DolfinxUnlifted(user, why)
 
 
-def _read(user: UserProblem, refusals: Refusals) -> Analysis[StandIns, DolfinxLifting]:
+def _read(
+    user: UserProblem, refusals: Refusals, kernels: bool | None
+) -> Analysis[StandIns, DolfinxLifting]:
     layout = StandIns(user)
     blocks = Blocks(layout, user.given.options())
     form, preconditioner = (
@@ -97,5 +99,7 @@ def _read(user: UserProblem, refusals: Refusals) -> Analysis[StandIns, DolfinxLi
     skew = frozenset(layout.translate(user, tensor) for tensor in user.skew)
     library = Library(sizes, can_hold_points, lambda integral: integral, skew)
     structure = detect(form, blocks.u, {}, library, refusals)
-    lift = partial(DolfinxLifting, structure, (form, preconditioner), library, layout, blocks)
+    lift = partial(
+        DolfinxLifting, structure, (form, preconditioner), library, layout, blocks, kernels
+    )
     return Analysis(layout, *lifting_if_any(structure, lift))

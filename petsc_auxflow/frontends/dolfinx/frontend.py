@@ -34,7 +34,7 @@ class DolfinxFrontEnd(LiftedFrontEnd):
         balance: bool,
         has_one_matrix: bool,
     ) -> None:
-        super().__init__(assembly.user, assembly.lifting, again, balance)
+        super().__init__(assembly.user, assembly.filling, again, balance)
         self._assembly, self._rate, self._has_one_matrix = assembly, rate, has_one_matrix
 
     def outline(self) -> Outline:

@@ -13,7 +13,7 @@ from ...errors import AuxFlowError
 from ...linear.multigrid.pressure import excess
 from ...numerics import Array, Index
 from ...petsc.runtime import as_vec, with_error_text
-from ..lifted.once import once
+from ..once import once
 from .quadrature import DolfinxLifting
 
 _LENT: ContextVar["PressureMass"] = ContextVar("mass")

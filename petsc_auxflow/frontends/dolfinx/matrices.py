@@ -1,7 +1,5 @@
 """The matrices for the complement and its preconditioner: the user's, where they have room."""
 
-import itertools
-
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
@@ -9,6 +7,9 @@ from petsc4py import PETSc
 from ...numerics import Index, Mask
 from ...petsc import native
 from ...petsc.runtime import copy_null_spaces
+from ...petsc.storage import blocks_of
+from ..lifted.filling import Fill, Filling
+from ..once import once
 from .blocks import Table
 from .given import jacobian_arguments
 from .mass import PressureMass
@@ -30,14 +31,8 @@ class Filled:
         made_for = jacobian_arguments(snes).get(("jacobian", "preconditioner")[number])
         room = (made_for or []) if self._layout.has_blocks else [[made_for]]
         is_theirs = not split and made_for is not None and _has_room(theirs, room, table)
-        table = [
-            [
-                _block(lifting, form, i, j, room[i][j] is not None if is_theirs else None)
-                for j, form in enumerate(row)
-            ]
-            for i, row in enumerate(table)
-        ]
-        self._form = table if self._layout.has_blocks else table[0][0]
+        self._lifting, self._room = lifting, room if is_theirs else None
+        self._form = self._fitted(table)
         self._theirs = made_for if is_theirs and not theirs.assembled else None
         """The user's form, until it is known that the matrix has kept all of its entries."""
         if split:
@@ -48,24 +43,42 @@ class Filled:
             is_nested = self._layout.has_blocks and (theirs or like).getType() == "nest"
             self.matrix = create_matrix(self._form, "nest" if is_nested else None)
 
-    def assemble(self, dofs: list[Index], fixed: Mask, diagonal: float, theirs: PETSc.Mat) -> None:
+    def _fitted(self, table: Table) -> fem.Form | Table:
+        room = self._room
+        table = [
+            [
+                _block(self._lifting, form, i, j, room and room[i][j] is not None)
+                for j, form in enumerate(row)
+            ]
+            for i, row in enumerate(table)
+        ]
+        return table if self._layout.has_blocks else table[0][0]
+
+    @once
+    def _remainder(self) -> fem.Form | Table:
+        return self._fitted(self._lifting.remainder_table())
+
+    def assemble(
+        self, dofs: list[Index], fixed: Mask, diagonal: float, theirs: PETSc.Mat, way: Fill | None
+    ) -> None:
         """Fill it, with a value on the diagonal of the Dirichlet rows, and their null spaces."""
         bcs = [
             fem.dirichletbc(u, [rows, rows], u.function_space)
             for u, rows in zip(self._layout.unknowns, dofs, strict=True)
         ]
 
-        def fill(form: fem.Form | Table) -> None:
+        def fill(form: fem.Form | Table, diagonal: float = diagonal) -> None:
             self.matrix.zeroEntries()
             assemble_matrix(self.matrix, form, bcs, diag=diagonal)
             self.matrix.assemble()
 
         # A first assembly gives up the room that it has not used, which their Jacobian may need.
-        own, self._theirs, blocks = self._theirs, None, _blocks_of(self.matrix)
+        own, self._theirs, blocks = self._theirs, None, blocks_of(self.matrix).values()
         if own is not None and any(block.getType()[3:] != "aij" for block in blocks):
             fill(own)
             own = None
-        fill(self._form)
+        if own is not None or not (way and way(self.matrix, lambda: fill(self._remainder(), 1.0))):
+            fill(self._form)
         if own is not None and any(block.getInfo()["nz_unneeded"] for block in blocks):
             for block in blocks:
                 native.call("MatResetPreallocation", block)
@@ -75,13 +88,6 @@ class Filled:
             share_dirichlet_rows(self.matrix, fixed, diagonal)
         if theirs and theirs != self.matrix:
             copy_null_spaces(theirs, self.matrix, keep=True)
-
-
-def _blocks_of(matrix: PETSc.Mat) -> list[PETSc.Mat]:
-    if matrix.getType() != "nest":
-        return [matrix]
-    places = itertools.product(*map(range, matrix.getNestSize()))
-    return list(filter(None, itertools.starmap(matrix.getNestSubMatrix, places)))
 
 
 def _has_room(matrix: PETSc.Mat, room: Table, table: Table) -> bool:
@@ -96,7 +102,7 @@ def _has_room(matrix: PETSc.Mat, room: Table, table: Table) -> bool:
 
 
 def _block(
-    lifting: DolfinxLifting, form: fem.Form | None, i: int, j: int, has_room: bool | None
+    lifting: DolfinxLifting, form: fem.Form | None, i: int, j: int, has_room: object
 ) -> fem.Form | None:
     """A block that the user's matrix leaves out stays out. One of our own gets what it needs."""
     if has_room is None:
@@ -110,7 +116,7 @@ class Assembly:
     """What a problem evaluates. It lasts from one solve to the next."""
 
     def __init__(self, user: UserProblem, lifting: DolfinxLifting) -> None:
-        self.user, self.lifting = user, lifting
+        self.user, self.lifting, self.filling = user, lifting, Filling(lifting)
         self.splits, self.mass = Splits(user, lifting.fields), PressureMass(lifting)
         self._filled: dict[tuple[int, ...], list[Filled]] = {}
 

@@ -11,6 +11,7 @@ from ...core.step import Linearisation
 from ...forms.describe import Unlifted
 from ...numerics import Array
 from ...petsc.runtime import as_vec
+from ..lifted.filling import Fill
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
 from ..lifted.timestep import beyond_form
@@ -22,7 +23,7 @@ class DolfinxProblem(Verified, LiftedProblem):
     """The guess is given its Dirichlet values, so the frozen forms need no lifting of those."""
 
     def __init__(self, assembly: Assembly, stage: Stage, balance: bool) -> None:
-        super().__init__(stage, assembly.user, assembly.lifting, assembly.lifting.traits, balance)
+        super().__init__(stage, assembly.user, assembly.filling, assembly.lifting.traits, balance)
         self._assembly = assembly
         self.is_passive &= not assembly.user.given.in_ts
 
@@ -98,15 +99,15 @@ class DolfinxProblem(Verified, LiftedProblem):
         filled = self._filled()
         return filled[0].matrix, self._their_preconditioner() or filled[-1].matrix
 
-    def _assemble(self, x: Array, diagonal: float) -> None:
+    def _assemble(self, x: Array, diagonal: float, fill: Fill) -> None:
         assembly = self._assembly
         dofs = self._user.dirichlet_dofs()
         theirs = self.snes.getJacobian()[:2]
         if self._their_preconditioner():
             with as_vec(self.layout, self.stage.unknown(x)) as state:
                 self.snes.computeJacobian(state, *theirs)
-        for filled, given in zip(self._filled(), theirs, strict=False):
-            filled.assemble(dofs, self.fixed, diagonal, given)
+        for filled, given, way in zip(self._filled(), theirs, (fill, None), strict=False):
+            filled.assemble(dofs, self.fixed, diagonal, given, way)
         assembly.mass.is_stale = True
         if is_iterative(pc := self.ksp.getPC()):
             assembly.splits.supply(pc, self._matrices()[1])

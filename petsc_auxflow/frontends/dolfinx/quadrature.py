@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from ufl.domain import extract_domains
 
 from ...forms.detect import Library, Structure, ViscousTerm
@@ -15,11 +16,14 @@ from ...forms.scalarise import Expr, atoms, is_between_cells, terminal
 from ...forms.terminals import field_of
 from ...numerics import Array
 from ..lifted.lifting import Lifting
-from ..lifted.once import once
-from ..lifted.quadrature import Quadrature
+from ..lifted.quadrature import Evaluator, Quadrature, as_slice
+from ..once import once
+from ..tables.cells import Discretisation, Uncovered
 from .blocks import Blocks, Table
+from .cells import discretisation_of
 from .measures import points_of
 from .standins import StandIns
+from .user import array_of
 
 Assembler = Callable[[], Array]
 
@@ -42,18 +46,26 @@ class DolfinxLifting(Lifting):
         library: Library,
         layout: StandIns,
         blocks: Blocks,
+        kernels: bool | None,
     ) -> None:
         """The `forms` are the residual and the preconditioner, which may be empty."""
         self.layout, self.blocks, (self._form, self._preconditioner) = layout, blocks, forms
         domains = {V.ufl_domain() for V in layout.spaces} | set(extract_domains(self._form))
         self._is_on_one_mesh = len(domains) == 1
         super().__init__(structure, self._form, library, blocks.u, blocks.du, blocks.trial)
+        self.use_kernels(kernels, PETSc.Comm(layout.mesh.comm), layout.ends[-1])
 
     def _constant(self, value: float) -> Expr:
         return fem.Constant(self.layout.mesh, np.float64(value))
 
     def assign(self, constant: Expr, value: float) -> None:
         constant.value = float(value)
+
+    def _arrays_of(self, source: Expr | ufl.Mesh) -> list[Array]:
+        if isinstance(source, ufl.Mesh):
+            return [source.ufl_cargo().geometry.x]
+        is_joined = source is self.u and self.layout.has_blocks
+        return list(map(array_of, self.layout.unknowns if is_joined else [source]))
 
     def _quadrature(self, term: ViscousTerm, strain: list[Expr]) -> Quadrature:
         is_plain = term.integral.integral_type() == "cell" and self._is_on_one_mesh
@@ -86,6 +98,11 @@ class DolfinxLifting(Lifting):
         return [self.blocks.matrix(form) for form in (self.complement, *forms)]
 
     @once
+    def remainder_table(self) -> Table:
+        """Return the blocks of the remainder."""
+        return self.blocks.matrix(self.remainder)
+
+    @once
     def pressure_mass(self) -> fem.Form:
         """Return the compiled mass matrix of the second field over the viscosity."""
         space = self.layout.fields[1].space
@@ -102,6 +119,7 @@ class _DolfinxQuadrature(Quadrature):
     def __init__(self, owner: DolfinxLifting, term: ViscousTerm, strain: list[Expr]) -> None:
         super().__init__(term, strain, owner.structure.c, owner.u, owner.du)
         self.rule = self._kept_rule = dict(term.integral.metadata())
+        self._owner = owner
         self._spaces: dict[int | None, fem.FunctionSpace] = {}
         self._mesh = mesh.Mesh((domain := term.integral.ufl_domain()).ufl_cargo(), domain)
 
@@ -138,21 +156,29 @@ class _Evaluated(_DolfinxQuadrature):
             self.rule.clear()
             self.rule.update(quadrature_degree=0, quadrature_rule="default")
             cell = self._mesh.basix_cell()
-            self._rule, (points, self._weights) = None, basix.make_quadrature(cell, 0)
+            self._rule, (self._points, self._weights) = None, basix.make_quadrature(cell, 0)
         else:
-            points, self._weights = self._rule = self._find_points(owner)
-        volume = abs(ufl.JacobianDeterminant(self._mesh))
-        values = ufl.as_vector([volume, *map(blocks.real, self._sampled)])
-        self._expression = fem.Expression(values, points, self._mesh.comm, **blocks.options)
+            self._points, self._weights = self._rule = self._find_points(owner)
         self._cells = blocks.regions.entities(term.integral)
-        self._values = np.zeros((self._cells.size, len(points), len(values)))
-        dofs = self.m.function_space.dofmap.list[self._cells].ravel()
-        self._dofs = slice(0, dofs.size) if np.array_equal(dofs, np.arange(dofs.size)) else dofs
+        self._dofs = as_slice(self.m.function_space.dofmap.list[self._cells].ravel())
 
-    def _evaluate(self) -> tuple[Array, bool]:
-        self._expression.eval(self._mesh, self._cells, self._values)
-        self._values[..., 0] *= self._weights
-        return self._values.reshape(-1, self._values.shape[-1]), False
+    def _discretisation(self, field: int) -> Discretisation:
+        return discretisation_of(
+            self._owner.layout, field, self._points, self._weights, self._cells
+        )
+
+    def _evaluator(self, values: list[Expr]) -> Evaluator:
+        blocks, volume = self._owner.blocks, abs(ufl.JacobianDeterminant(self._mesh))
+        vector = ufl.as_vector([volume, *map(blocks.real, values)])
+        expression = fem.Expression(vector, self._points, self._mesh.comm, **blocks.options)
+        found = np.zeros((self._cells.size, len(self._points), len(vector)))
+
+        def evaluate() -> tuple[Array, bool]:
+            expression.eval(self._mesh, self._cells, found)
+            found[..., 0] *= self._weights
+            return found.reshape(-1, len(vector)), False
+
+        return evaluate
 
 
 class _Tested(_DolfinxQuadrature):
@@ -166,17 +192,25 @@ class _Tested(_DolfinxQuadrature):
             self._mesh, places, *_ = mesh.create_submesh(self._mesh, dimension - 1, facets)
             owner.blocks.options["entity_maps"].append(places)
         self._rule = self._find_points(owner)
-        values = ufl.as_vector([1, *self._sampled])
-        self._samples = self.function("samples", len(values))
-        integrand = ufl.inner(values, self.seen(ufl.TestFunction(self._samples.function_space)))
-        self._form = owner.blocks.compiled(self.integrate(integrand))
 
-    def _evaluate(self) -> tuple[Array, bool]:
-        self._samples.x.array[:] = 0
-        fem.assemble_vector(self._samples.x.array, self._form)
-        data = self._samples.x.array.reshape(-1, len(self._samples))
-        self._dofs = np.flatnonzero(data[:, 0])
-        return data[self._dofs], True
+    def _discretisation(self, field: int) -> Discretisation:
+        raise Uncovered("the form is on several meshes")
+
+    def _evaluator(self, values: list[Expr]) -> Evaluator:
+        samples = self.function("samples", 1 + len(values))
+        test = self.seen(ufl.TestFunction(samples.function_space))
+        form = self._owner.blocks.compiled(
+            self.integrate(ufl.inner(ufl.as_vector([1, *values]), test))
+        )
+
+        def evaluate() -> tuple[Array, bool]:
+            samples.x.array[:] = 0
+            fem.assemble_vector(samples.x.array, form)
+            data = samples.x.array.reshape(-1, len(samples))
+            self._dofs = np.flatnonzero(data[:, 0])
+            return data[self._dofs], True
+
+        return evaluate
 
 
 def _is_constant_in_cells(atom: Expr) -> bool:

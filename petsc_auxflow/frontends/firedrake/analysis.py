@@ -42,7 +42,9 @@ def analyse(user: UserContext, settings: Settings, refusals: Refusals) -> FrontE
     form, extras = _components(user.problem.F)
     hints = {key: user.restricted(value) for key, value in user.hints.items()}
     nothing = None, Unlifted.LINEAR, None
-    lifting, why, binding = nothing if form.empty() else _read(form, user, hints, refusals)
+    lifting, why, binding = (
+        nothing if form.empty() else _read(form, user, hints, refusals, settings.kernels)
+    )
     if why is Unlifted.LINEAR and not any(user.u in extra.coefficients() for extra in extras):
         return _Unlifted(user, why)
     if why := Unlifted.NO_VISCOSITY if why is Unlifted.LINEAR else why:
@@ -64,7 +66,7 @@ class _Unlifted(UnliftedFrontEnd[UserContext]):
 
 
 def _read(
-    form: ufl.Form, user: UserContext, hints: Hints, refusals: Refusals
+    form: ufl.Form, user: UserContext, hints: Hints, refusals: Refusals, kernels: bool | None
 ) -> tuple[FiredrakeLifting | None, str, Binding]:
     """Analyse a form, unless one with the same signature has been."""
     parameters, skew = user.problem.form_compiler_parameters, user.skew_tensors()
@@ -80,7 +82,7 @@ def _read(
         *((part.signature(), *map(data.index, data_of(part))) for part in named),
         *((kind_of(datum), datum is user.u, datum in skew) for datum in data),
         *((name, type(value)) for name, value in hints.items()),
-        *(subset_of(form), *refusals.items()),
+        *(subset_of(form), kernels, *refusals.items()),
     )
 
     def read() -> Analysis[list[Expr], FiredrakeLifting]:
@@ -89,7 +91,7 @@ def _read(
         library = library_for(user.u, parameters, frozenset(map(own, skew)))
         F, u = own(form), own(user.u)
         structure = detect(F, u, {name: own(v) for name, v in hints.items()}, library, refusals)
-        lift = partial(FiredrakeLifting, structure, F, library, u, parameters)
+        lift = partial(FiredrakeLifting, structure, F, library, u, parameters, kernels)
         return Analysis(stand_ins, *lifting_if_any(structure, lift))
 
     stand_ins, lifting, why = shared(analyses_on(form.ufl_domains()[0]), key, read)

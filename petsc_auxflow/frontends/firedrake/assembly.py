@@ -1,6 +1,7 @@
 """The lifted forms of a Firedrake solver, with its boundary conditions and callbacks."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import firedrake as fd
 import ufl
@@ -9,7 +10,8 @@ from petsc4py import PETSc
 
 from ...forms.traits import Traits
 from ...numerics import Array
-from ..lifted.once import once
+from ..lifted.filling import Fill, Filling
+from ..once import once
 from .appctx import LiftedAppctx
 from .context import Forms, LiftedContext, UserContext, assembler
 from .multigrid import CellAverages, add_rigid_body_modes, inject_mean
@@ -38,6 +40,7 @@ class Assembly:
             {"auxflow_lifting": lifting},
         )
         self._has_modes, self._unseen = False, ufl.Form([])
+        self.filling = Filling(lifting)
 
     def note_derived_data(self) -> None:
         """Allow for data that a callback derives from the unknown, as far as the user's J does."""
@@ -66,6 +69,12 @@ class Assembly:
             elif quad.space.ufl_element().family() == "Quadrature":
                 context.inject_with(quad.space.ufl_element(), CellAverages())
         return context
+
+    def filled_by(self, fill: Fill) -> AbstractContextManager[None]:
+        """Have Firedrake's callback try `fill`, if the lifting's remainder is all that it lacks."""
+        if self.user.has_plain_rows and not self._nonlinear and self._unseen.empty():
+            return self.context().filled_by(fill, self.lifting.on_subset(self.lifting.remainder))
+        return nullcontext()
 
     def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
         """As a front end does."""

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from itertools import accumulate, count
+from itertools import accumulate, count, dropwhile
 from typing import Any, NamedTuple, TypeAlias
 
 import firedrake as fd
@@ -28,8 +28,9 @@ from ...forms.scalarise import Expr
 from ...numerics import Array, Index, Mask
 from ...numerics.fields import blocked
 from ...petsc.runtime import as_vec, check_version, copy_null_spaces
+from ..lifted.filling import Fill
 from ..lifted.host import skew_among
-from ..lifted.once import once
+from ..once import once
 from .vectors import load, values_of
 
 check_version("Firedrake", tuple(map(int, importlib.metadata.version("firedrake").split(".")[:2])))
@@ -285,6 +286,7 @@ class LiftedContext:
             native._jac = user.native._jac
         if native.Jp is not None and not native.pmatfree:
             native._pjac = user.native._pjac
+        self._remainder: Any = None
         self._dms = [problem.dm]
         for coefficient in (c for form in forms if form is not None for c in form.coefficients()):
             if (dm := coefficient.function_space().dm) not in self._dms:
@@ -298,6 +300,25 @@ class LiftedContext:
     def weigh_dirichlet_rows(self, weight: float) -> None:
         """Set the diagonal that assembled matrices get on their Dirichlet rows."""
         self._native._assembler_jac.weight = self._native._assembler_pjac.weight = weight
+
+    @contextmanager
+    def filled_by(self, fill: Fill, remainder: ufl.Form) -> Iterator[None]:
+        """Let `fill` take the place of the assembler of S, wherever it can."""
+        native, whole = self._native, self._native._assemble_jac
+
+        def assemble_remainder() -> None:
+            if self._remainder is None:
+                kinds = {"mat_type": native.mat_type, "sub_mat_type": native.sub_mat_type}
+                self._remainder = get_assembler(
+                    remainder, bcs=native.bcs_J, form_compiler_parameters=native.fcp, **kinds
+                )
+            self._remainder.assemble(native._jac)
+
+        native._assemble_jac = lambda S: fill(S.petscmat, assemble_remainder) or whole(S)
+        try:
+            yield
+        finally:
+            native._assemble_jac = whole
 
     def inject_with(
         self,
@@ -327,14 +348,16 @@ def space_on(dm: PETSc.DM) -> WithGeometry | None:
 def defaults_of(snes: PETSc.SNES) -> frozenset[str]:
     """Return the options of a SNES that its Firedrake solver has filled in, if one is calling.
 
-    A user's value may equal the default, but it is not that very object.
+    A user's number may equal the default, but it is not that very object. Their text may be, but it
+    comes before those that are filled in.
     """
     frame, defaults = inspect.currentframe(), Solver.DEFAULT_KSP_PARAMETERS
     while frame := frame and frame.f_back:
         first = frame.f_code.co_varnames[:1]
         solver = frame.f_locals.get(first[0]) if first in (("self",), ("solver",)) else None
         if isinstance(solver, OptionsManager) and getattr(solver, "snes", None) == snes:
-            return frozenset(k for k, v in defaults.items() if solver.parameters.get(k) is v)
+            same = [k for k, v in solver.parameters.items() if defaults.get(k, defaults) is v]
+            return frozenset(dropwhile(lambda name: isinstance(defaults[name], str), same))
     return frozenset()
 
 

@@ -26,7 +26,7 @@ class FiredrakeFrontEnd(LiftedFrontEnd):
     lifting: FiredrakeLifting
 
     def __init__(self, assembly: Assembly, again: Analyse, balance: bool) -> None:
-        super().__init__(assembly.user, assembly.lifting, again, balance)
+        super().__init__(assembly.user, assembly.filling, again, balance)
         self.assembly, self.forms = assembly, object()
 
     def is_ready(self) -> bool:

@@ -10,6 +10,7 @@ from ...core.stage import Stage, evaluate
 from ...core.step import Linearisation
 from ...numerics import Array
 from ...petsc.runtime import as_vec
+from ..lifted.filling import Fill
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
 from .assembly import Assembly
@@ -23,7 +24,7 @@ class FiredrakeProblem(LiftedProblem):
     """The frozen forms are evaluated by the callbacks of a lent SNES, often the solver's own."""
 
     def __init__(self, assembly: Assembly, stage: Stage, lender: Lender, balance: bool) -> None:
-        super().__init__(stage, assembly.user, assembly.lifting, assembly.traits, balance)
+        super().__init__(stage, assembly.user, assembly.filling, assembly.traits, balance)
         self._assembly, self._lender, self._lent = assembly, lender, stage.snes
         self._versions: list[int | bytes] = []
         user = assembly.user
@@ -72,9 +73,9 @@ class FiredrakeProblem(LiftedProblem):
     def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         return self._assembly.context().matrices
 
-    def _assemble(self, x: Array, diagonal: float) -> None:
+    def _assemble(self, x: Array, diagonal: float, fill: Fill) -> None:
         if is_iterative(self.ksp.getPC()) and self._lifting.quads:
             self._assembly.supply_modes()
             self._assembly.context().weigh_dirichlet_rows(diagonal)
-        with as_vec(self.layout, x) as state:
+        with as_vec(self.layout, x) as state, self._assembly.filled_by(fill):
             self._lent.computeJacobian(state, *self._matrices())

@@ -6,17 +6,22 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.quadrature import AbstractQuadratureRule
 from firedrake.functionspaceimpl import WithGeometry
+from petsc4py import PETSc
 from pyop2 import op2
 
 from ...forms.detect import Library, Metadata, Structure, ViscousTerm
 from ...forms.scalarise import Expr
 from ...numerics import Array
 from ..lifted.lifting import Lifting
-from ..lifted.once import once
-from ..lifted.quadrature import Quadrature
+from ..lifted.quadrature import Evaluator, Quadrature, as_slice
+from ..once import once
+from ..tables.cells import Discretisation
+from .cells import cells_of, discretisation_of
 from .context import assembler, compiler_settings, explicit_rule
 from .points import is_cellwise_constant, point_space, quadrature_of
+from .vectors import load
 
 
 def subset_of(form: ufl.Form) -> op2.Subset | None:
@@ -37,16 +42,22 @@ class FiredrakeLifting(Lifting):
         library: Library,
         u: Expr,
         parameters: Metadata | None,
+        kernels: bool | None,
     ) -> None:
         self._form, self.parameters, space = form, parameters, u.function_space()
+        self.subset = subset_of(form)
         du, trial = fd.Function(space, name="du"), fd.TrialFunction(space)
         super().__init__(structure, form, library, u, du, trial)
+        self.use_kernels(kernels, PETSc.Comm(space.comm), space.dof_dset.layout_vec.getLocalSize())
 
     def _constant(self, value: float) -> Expr:
         return fd.Constant(value)
 
     def assign(self, constant: Expr, value: float) -> None:
         constant.assign(value)
+
+    def _arrays_of(self, source: Expr | ufl.Mesh) -> list[Array]:
+        return [part.data_ro for part in getattr(source, "coordinates", source).dat]
 
     def _quadrature(self, term: ViscousTerm, strain: list[Expr]) -> Quadrature:
         field = self.structure.field_of(term.invariant.strains[0])
@@ -55,8 +66,9 @@ class FiredrakeLifting(Lifting):
 
     def on_subset(self, form: ufl.Form) -> ufl.Form:
         """Give a form the user's subset of cells. Firedrake reads it from one integral, for all."""
-        subset = subset_of(self._form)
-        if subset is None or not isinstance(form, ufl.Form) or subset_of(form) is not None:
+        subset = self.subset
+        is_whole = isinstance(form, ufl.Form) and not form.empty() and subset_of(form) is None
+        if subset is None or not is_whole:
             return form
         first, *others = form.integrals()  # those over cells come first
         on_cells = first.integral_type() == "cell"
@@ -81,14 +93,22 @@ class FiredrakeQuadrature(Quadrature):
             rule = {"quadrature_degree": 0, "quadrature_rule": "default"}
         self.rule = self._kept_rule = rule
         self.space = point_space(term.integral, rule)
+        self._owner = owner
         if self.space.ufl_element().family() in ("Quadrature", "Boundary Quadrature"):
-            settings = compiler_settings(term.integral, owner.parameters) | rule
-            self._kept_rule = rule | {"quadrature_rule": explicit_rule(term.integral, settings, [])}
-        values = ufl.as_vector([1, *self._sampled])
-        space = self._vectors(len(values))
-        self._samples = fd.Cofunction(space.dual())
-        integrand = ufl.inner(values, self.seen(fd.TestFunction(space)))
-        self._sample = assembler(owner.on_subset(self.integrate(integrand)), owner.parameters)
+            self._kept_rule = rule | {"quadrature_rule": self._explicit_rule()}
+
+    def _explicit_rule(self) -> AbstractQuadratureRule:
+        settings = compiler_settings(self.term.integral, self._owner.parameters) | self.rule
+        return explicit_rule(self.term.integral, settings, [])
+
+    def _discretisation(self, field: int) -> Discretisation:
+        du = self._owner.du
+        start, end = du.function_space().dof_dset.layout_vec.getOwnershipRange()
+        load(du, np.arange(start, end, dtype=float))
+        cells, rule = cells_of(self.term.integral, self._owner.subset), self._explicit_rule()
+        found, dofs = discretisation_of(du.subfunctions[field], self.space, rule, cells)
+        self._dofs = as_slice(dofs)
+        return found
 
     def function(self, name: str, size: int | None = None) -> fd.Function:
         return fd.Function(self._vectors(size) if size else self.space, name=name)
@@ -99,8 +119,16 @@ class FiredrakeQuadrature(Quadrature):
     def _array_of(self, function: fd.Function) -> Array:
         return function.dat.data_wo
 
-    def _evaluate(self) -> tuple[Array, bool]:
-        data = self._sample(tensor=self._samples).dat.data_ro
-        if not hasattr(self, "_dofs"):
-            self._dofs = slice(None) if data[:, 0].all() else np.flatnonzero(data[:, 0])
-        return data[self._dofs], True
+    def _evaluator(self, values: list[Expr]) -> Evaluator:
+        owner, space = self._owner, self._vectors(1 + len(values))
+        integrand = ufl.inner(ufl.as_vector([1, *values]), self.seen(fd.TestFunction(space)))
+        assemble = assembler(owner.on_subset(self.integrate(integrand)), owner.parameters)
+        samples = fd.Cofunction(space.dual())
+
+        def evaluate() -> tuple[Array, bool]:
+            data = assemble(tensor=samples).dat.data_ro
+            if not hasattr(self, "_dofs"):
+                self._dofs = as_slice(np.flatnonzero(data[:, 0]))
+            return data[self._dofs], True
+
+        return evaluate

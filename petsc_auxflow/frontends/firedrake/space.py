@@ -18,7 +18,7 @@ def space_of(dm: PETSc.DM, matrix: PETSc.Mat) -> Space | None:
     given = space_on(dm)
     if given is None or len(given) > 1 or not lagrange_degree(given):
         return None
-    mesh, element = given[0].mesh(), _scalar_element(given)
+    mesh, element = given[0].mesh(), scalar_element(given)
     fine, coarse = fd.FunctionSpace(mesh, element), fd.FunctionSpace(mesh, "CG", 1)
     if given[0].boundary_set:
         fine = fd.RestrictedFunctionSpace(fine, given[0].boundary_set)
@@ -44,7 +44,7 @@ def space_of(dm: PETSc.DM, matrix: PETSc.Mat) -> Space | None:
 
 def lagrange_degree(space: WithGeometry) -> int:
     """Return the degree of a continuous space whose unknowns are values at points, or else 0."""
-    return _degree(_scalar_element(space))
+    return _degree(scalar_element(space))
 
 
 def _degree(element: ufl.AbstractFiniteElement) -> int:
@@ -55,7 +55,8 @@ def _degree(element: ufl.AbstractFiniteElement) -> int:
     return int(element.degree()) if is_nodal else 0
 
 
-def _scalar_element(space: WithGeometry) -> ufl.AbstractFiniteElement:
+def scalar_element(space: WithGeometry) -> ufl.AbstractFiniteElement:
+    """Return the element of one component."""
     element = space.ufl_element()
     is_blocked = isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement)
     return element.sub_elements[0] if is_blocked else element

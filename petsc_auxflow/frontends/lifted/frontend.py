@@ -15,6 +15,7 @@ from ...options import Settings
 from ...petsc import native
 from ...petsc.runtime import event
 from ..opaque import OpaqueProblem
+from .filling import Filling
 from .host import Host
 from .lifting import Lifting
 from .unlifted import UnliftedProblem
@@ -30,7 +31,8 @@ L = TypeVar("L", bound=Lifting)
 class LiftedFrontEnd(FrontEnd):
     """A lifted form, bound to one solver's data, boundary conditions and matrices."""
 
-    def __init__(self, user: Host, lifting: Lifting, again: Analyse, balance: bool) -> None:
+    def __init__(self, user: Host, filling: Filling, again: Analyse, balance: bool) -> None:
+        self._filling, lifting = filling, filling.lifting
         self.user, self.lifting, self._again, self.balance = user, lifting, again, balance
         self.history = lifting.histories.get(user.unknown, History())
 
@@ -55,7 +57,9 @@ class LiftedFrontEnd(FrontEnd):
 
     def describe(self) -> list[str]:
         degrees = [quad.rule["quadrature_degree"] for quad in self.lifting.quads]
-        return describe(self.lifting.structure, self._names(), degrees, self.lifting.guarded)
+        lines = describe(self.lifting.structure, self._names(), degrees, self.lifting.guarded)
+        paths = [f"term {i}, {quad.path()}" for i, quad in enumerate(self.lifting.quads)]
+        return lines + paths + [f"the last S was assembled by {self._filling.path}"] * bool(paths)
 
     def laws(self) -> list[str]:
         return [", ".join(law[1:]) for law in laws_of(self.lifting.structure, self._names())]

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 
@@ -28,8 +29,10 @@ from ...forms.derivative import blended_derivative
 from ...forms.detect import Library, Refusals, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute, terminal
-from ...numerics import LEAST_C
+from ...forms.terminals import present_value
+from ...numerics import LEAST_C, Array
 from .quadrature import AT_REST, Quadrature, differentiate
+from .watch import Watch
 
 
 class Lifting(ABC):
@@ -60,6 +63,7 @@ class Lifting(ABC):
         """The signs that the laws had when the terms were found to agree with the data."""
         self.is_busy = False
         """Whether a solve is under way, whose point values another must not overwrite."""
+        self.wants_kernels: bool | None = False
         self.guarded = False
         """Whether any form uses the floors."""
         self.fields = lifted_fields(structure) or set(range(len(structure.field_sizes)))
@@ -72,6 +76,12 @@ class Lifting(ABC):
             )
             for term in structure.terms
         ]
+
+    def use_kernels(self, wanted: bool | None, comm: PETSc.Comm, owned: int) -> None:
+        """Find the tables of the terms, unless kernels are not wanted. `owned` counts rows."""
+        self.wants_kernels = wanted
+        for quad in self.quads if wanted is not False else ():
+            quad.find_tables(self.structure, self._arrays_of, comm, owned)
 
     def pools(self, counts: list[int]) -> dict[int, list[list[int]]]:
         """Return the components that share a unit, for fields that store so many at a node."""
@@ -87,6 +97,10 @@ class Lifting(ABC):
     @abstractmethod
     def assign(self, constant: Expr, value: float) -> None:
         """Set one."""
+
+    @abstractmethod
+    def _arrays_of(self, source: Expr | ufl.Mesh) -> list[Array]:
+        """Return the values of a Function, a Constant or a mesh's coordinates."""
 
     @abstractmethod
     def _quadrature(self, term: ViscousTerm, strain: list[Expr]) -> Quadrature:
@@ -120,6 +134,14 @@ class Lifting(ABC):
             self.assign(self.row_scale, 1)
             for floor in self.floors.values() if self.guarded else ():
                 self.assign(floor, AT_REST)
+
+    @contextmanager
+    def unscaled(self) -> Iterator[None]:
+        """Let the forms have the constraints' rows as the user wrote them."""
+        scale = present_value(self.row_scale)
+        self.assign(self.row_scale, 1)
+        yield
+        self.assign(self.row_scale, scale)
 
     def guard(self, expr: Expr, known: dict[Invariant, Expr] | None = None) -> Expr:
         """Keep the invariants of a scalarised expression from zero, or replace `known` ones."""
@@ -161,24 +183,39 @@ class Lifting(ABC):
 
     @cached_property
     def forces(self) -> ufl.Form:
-        """The viscous terms alone, with each one's `stress` as the flux."""
-        return sum(quad.forces(self.test) for quad in self.quads)
+        """The viscous terms that have no tables, with each one's `stress` as the flux."""
+        return sum(quad.forces(self.test) for quad in self.quads if not quad.cells)
 
     @cached_property
     def complement(self) -> ufl.Form:
         """The Schur complement."""
+        tabled = (quad for quad in self.quads if quad.cells)
+        terms = (quad.integrate(quad.complement(self.test, self.trial), True) for quad in tabled)
+        return sum(terms, self.remainder)
+
+    @cached_property
+    def remainder(self) -> ufl.Form:
+        """The same, less what the tables give."""
         trial, degree = self.trial, self.structure.invariants.degree
         form = ufl.Form([self._scaled(i) for i in self.rest.integrals() if degree(i.integrand())])
         if not form.empty():
             form = blended_derivative(form, self.u, trial, self.coupling, degree)
         for quad in self.quads:
-            integrand = quad.complement(self.test, trial)
+            parts = [] if quad.cells else [quad.complement(self.test, trial)]
             if degree(quad.term.mu):  # the law depends on a pressure or a temperature as well
                 mu = substitute(quad.term.mu, {self.structure.c: quad.seen(quad.c)})
                 change = differentiate(mu, self.u, trial) * quad.flux(self.test)
-                integrand += ufl.conditional(self.warm * self.coupling > 0, change, 0)
-            form += quad.integrate(integrand, coarsened=True)
+                parts.append(ufl.conditional(self.warm * self.coupling > 0, change, 0))
+            form += quad.integrate(sum(parts), coarsened=True) if parts else ufl.Form([])
         return form
+
+    def watch(self) -> Watch | None:
+        """Return a new watch on the data of the remainder, unless that follows the iterate."""
+        watch = Watch(
+            (i.integrand() for i in self.remainder.integrals()), self.mesh, self._arrays_of
+        )
+        is_steady = self.u not in watch.data and all(quad.cells for quad in self.quads)
+        return watch if is_steady else None
 
     @property
     def viscous_quads(self) -> list[Quadrature]:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -20,10 +20,11 @@ from ...numerics import NOT_ZERO, Array, Mask, inner
 from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
+from ...numerics.pointwise import taken
 from ...petsc.runtime import event
 from .check import faults_of
+from .filling import Fill, Filling
 from .host import Host, Hosted
-from .lifting import Lifting
 from .quadrature import Samples
 from .scaling import Weights, is_iterative, wants_positive, weights_for
 
@@ -47,11 +48,11 @@ class LiftedProblem(Hosted, ABC):
     _orientation: _Orientation
 
     def __init__(
-        self, stage: Stage, user: Host, lifting: Lifting, traits: Traits, balance: bool
+        self, stage: Stage, user: Host, filling: Filling, traits: Traits, balance: bool
     ) -> None:
         super().__init__(stage)
         self._adopt(user)
-        self._lifting, self._balance = lifting, balance
+        self._filling, self._lifting, self._balance = filling, (lifting := filling.lifting), balance
         self.traits = traits
         self._whole = whole = Fields(user.components, stage.guess.size, self.ranks)
         """The fields as the form has them."""
@@ -91,8 +92,8 @@ class LiftedProblem(Hosted, ABC):
         """Return the complement and its preconditioning matrix."""
 
     @abstractmethod
-    def _assemble(self, x: Array, diagonal: float) -> None:
-        """Fill those, with a value on the diagonal of the Dirichlet rows."""
+    def _assemble(self, x: Array, diagonal: float, fill: Fill) -> None:
+        """Assemble those, with a value on the diagonal of the Dirichlet rows. Try `fill` first."""
 
     def posed(self, guess: Array, own: Array | None = None) -> Posed:
         """Return the problem and its guess, which is sampled now if the model needs a check."""
@@ -130,10 +131,11 @@ class LiftedProblem(Hosted, ABC):
     def _orient(self, samples: list[Samples]) -> None:
         """Read the signs and the extents from the first sample of this solve."""
         local, quads = [], self._lifting.quads
-        for weights, *_, mu in samples:
+        for quad, (weights, *_, law) in zip(quads, samples, strict=True):
+            quad.visit(weights.size, self._lifting.wants_kernels)
             some = np.arange(0, weights.size, 1 + weights.size // _PROBED_POINTS)
-            c = np.repeat(_PROBED_C, some.size)
-            signs = np.broadcast_to(np.sign(mu(c, np.tile(some, len(_PROBED_C)))), c.shape)
+            probed = taken(law, np.tile(some, len(_PROBED_C)))
+            signs = np.sign(probed.mu(np.repeat(_PROBED_C, some.size)))
             local.append([weights.sum(), *np.nansum(signs.reshape(len(_PROBED_C), -1), axis=1)])
         totals, ends = self.ranks.total(*local), [0, *accumulate(s.weights.size for s in samples)]
         self._orientation = _Orientation(
@@ -171,28 +173,29 @@ class LiftedProblem(Hosted, ABC):
 
     def forces(self, flux: Array) -> Array:
         with event("AuxFlowForces"):
-            slices = self._orientation.slices
-            for quad, term, sign in zip(self._lifting.quads, slices, self._signs, strict=True):
-                quad.load_stress(flux[:, term] if sign > 0 else -flux[:, term])
-            return np.where(self.fixed, 0, self._viscous_forces())
+            quads, total = self._lifting.quads, np.zeros(self.fixed.size)
+            for quad, term, sign in zip(quads, self._orientation.slices, self._signs, strict=True):
+                if quad.cells:
+                    total += sign * quad.cells.forces(quad.factors, flux[:, term])
+                else:
+                    quad.load_stress(flux[:, term] if sign > 0 else -flux[:, term])
+            total += 0 if all(quad.cells for quad in quads) else self._viscous_forces()
+            return np.where(self.fixed, 0, total)
 
     def _sample(self, x: Array, d: Array | None) -> list[Samples]:
         if not self._lifting.quads:
             return []
         with event("AuxFlowMeasure"):
             self._move_to(x)
-            self._load_increment(0.0 if d is None else d)
-            return [quad.sample(d is not None) for quad in self._lifting.quads]
+            load = partial(self._load_increment, 0.0 if d is None else d)
+            return [quad.sample(x, d, load) for quad in self._lifting.quads]
 
     def _state(self, x: Array, samples: list[Samples]) -> tuple[State, Array]:
-        laws = [
-            s.mu if sign > 0 else lambda c, at, mu=s.mu: -mu(c, at)
-            for s, sign in zip(samples, self._signs, strict=True)
-        ]
+        laws = [s.law._replace(sign=sign) for s, sign in zip(samples, self._signs, strict=True)]
         weights = _joined([s.weights[None] for s in samples])
         q = _joined([s.q[None] for s in samples])
         g, e = _joined([s.g for s in samples]), _joined([s.e for s in samples])
-        law = PointLaw(laws, [s.weights.size for s in samples])
+        law = PointLaw(laws, [s.q.size for s in samples], [q.kernels for q in self._lifting.quads])
         return State(x, Points(weights[0], law, self.ranks), g, q[0]), e
 
     @contextmanager
@@ -211,7 +214,9 @@ class LiftedProblem(Hosted, ABC):
             lifting.assign(lifting.row_scale, weights.constraints)
             self._move_to(linearisation.at.x)
             if assemble:
-                self._assemble(linearisation.at.x, diagonal)
+                rows = np.where(self.fixed, diagonal, np.where(self.lifted, 1, weights.constraints))
+                given = self.layout, self.fixed, rows, linearisation, self._signs
+                self._assemble(linearisation.at.x, diagonal, partial(self._filling.fill, *given))
                 for matrix in {m.handle: m for m in matrices if sign < 0}.values():
                     matrix.scale(sign)
             constraints = ~self.lifted & ~self.fixed

@@ -1,23 +1,37 @@
 """One viscous term at its quadrature points: its strains, its law and its coefficients."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ...forms.detect import Metadata, ViscousTerm, region_of
+from ...forms.detect import Metadata, Structure, ViscousTerm, region_of
 from ...forms.evaluate import Program
 from ...forms.scalarise import Expr, atoms
 from ...forms.terminals import is_uniform
-from ...numerics import Array, Index
-from ...numerics.pointlaw import Viscosity, pieces
-from .once import once
+from ...numerics import ROUND_OFF, Array, Index
+from ...numerics.compiled.build import Unbuilt
+from ...numerics.passes import Kernels, pieces
+from ...numerics.pointlaw import TermLaw
+from ...numerics.points import Ranks
+from ..once import once
+from ..tables.cells import CellTables, Discretisation, Uncovered
+from .tabled import Factors
+from .watch import Reader, Watch
 
 AT_REST = 1e-200
 """A q that kernels take for zero. It leaves room to divide a viscosity by it."""
+_WORTH_COMPILING = 50_000
+"""A law is compiled once its solves have had so many points in all. NumPy takes a tenth of a second
+for those, which a few runs of the program then save."""
+
+Evaluator = Callable[[], tuple[Array, bool]]
+"""Returns each point's weight and some values, and whether those hold the weight too."""
 
 
 class Samples(NamedTuple):
@@ -27,7 +41,7 @@ class Samples(NamedTuple):
     g: Array
     q: Array
     e: Array
-    mu: Viscosity
+    law: TermLaw
 
 
 def differentiate(expr: Expr, u: Expr, direction: Expr) -> Expr:
@@ -50,6 +64,13 @@ class Quadrature(ABC):
         self._has_two_sides = term.integral.integral_type() == "interior_facet"
         increments = (differentiate(component, u, du) for component in strain)
         self._sampled = [term.invariant.expr, *strain, *increments, *self._law.fields]
+        self.cells: CellTables | None = None
+        """Its tables, if they can stand for the form."""
+        self.why = "kernels are switched off"
+        """Why they cannot."""
+        self.kernels: Kernels | None = None
+        """Those of its law, once it is compiled."""
+        self._visits = 0
 
     @abstractmethod
     def function(self, name: str, size: int | None = None) -> ufl.Coefficient:
@@ -60,8 +81,44 @@ class Quadrature(ABC):
         """Return the values of such a Function, to be overwritten."""
 
     @abstractmethod
-    def _evaluate(self) -> tuple[Array, bool]:
-        """Return each point's weight and `_sampled`, and whether those hold the weight too."""
+    def _evaluator(self, values: list[Expr]) -> Evaluator:
+        """Compile what evaluates some scalars at the points."""
+
+    @abstractmethod
+    def _discretisation(self, field: int) -> Discretisation:
+        """Describe a field on this term's cells, or raise `Uncovered` on all ranks."""
+
+    def find_tables(self, structure: Structure, read: Reader, comm: PETSc.Comm, owned: int) -> None:
+        """Use tables if every rank can. This one has `owned` rows of the unknown."""
+        try:
+            self._factors = Factors(self.term, self._strain, structure)
+            given, why = self._discretisation(self._factors.field), ""
+            cells = CellTables(given, self._factors.terms)
+        except (Uncovered, Unbuilt) as error:
+            why = str(error)
+        self.why = max(comm.tompi4py().allgather(why))
+        if not self.why:
+            cells.connect(comm, owned)
+            self.cells, self._ranks = cells, Ranks(comm.tompi4py())
+            self._watch = Watch(self._law.fields, self.term.integral.ufl_domain(), read)
+
+    @property
+    def factors(self) -> Array:
+        """Those of the strain at present, for the tables."""
+        return self._factors.now()[0]
+
+    def visit(self, points: int, wanted: bool | None) -> None:
+        """Count a solve. Compile the law if that is wanted, or by default once it pays."""
+        self._visits += points
+        if self._visits >= _WORTH_COMPILING if wanted is None else wanted:
+            self.kernels = self.kernels or Kernels()
+
+    def path(self) -> str:
+        """Say what does the work."""
+        law = "compiled" if self.kernels else "NumPy"
+        if self.kernels and self.kernels.failure:
+            law = f"NumPy, as {self.kernels.failure}"
+        return f"strains: {f'the form, as {self.why}' if self.why else 'tables'}; law: {law}"
 
     def _varying_atoms(self) -> list[Expr]:
         """Return what must be constant in each cell, for one point to integrate the term."""
@@ -132,22 +189,35 @@ class Quadrature(ABC):
         strain = differentiate(q, self._u, trial) / 2
         return self.seen(self.m) * differentiate(flux, self._u, trial) + k * strain * flux
 
-    def sample(self, with_increment: bool) -> Samples:
-        """Evaluate at the values that u and δu hold."""
-        (data, weighted), n, law = self._evaluate(), len(self._strain), self._law.bound()
-        data = data.T
-        weights, q, g, fields = (
-            np.empty(a.shape) for a in (data[0], data[1], data[2 : 2 + n], data[2 + 2 * n :])
-        )
-        e = np.empty_like(g) if with_increment else np.broadcast_to(0.0, g.shape)
-        columns = [(q, data[1]), (g, data[2 : 2 + n]), (fields, data[2 + 2 * n :])]
-        columns += [(e, data[2 + n : 2 + 2 * n])] * with_increment
-        for part in pieces(slice(0, q.size)):  # a transposition is several times faster in cache
-            weights[part] = data[0, part]
-            for values, found in columns:
-                np.divide(found[..., part], weights[part] if weighted else 1, out=values[..., part])
-        np.abs(q, out=q)  # round-off aside, the check of the model finds a q that is negative
-        return Samples(weights, g, q, e, lambda c, at: law(c, [field[at] for field in fields]))
+    def sample(self, x: Array, d: Array | None, load_increment: Callable[[], None]) -> Samples:
+        """Evaluate at x, which the lifted forms have, and for an increment."""
+        if self.cells and self._factors.now()[1]:
+            weights, g, q, e, fields = self._from_tables(self.cells, x, d)
+        else:
+            load_increment()
+            n, (weights, values) = len(self._strain), _columns(*self._form_evaluator()())
+            q = abs(values[0])  # round-off aside, the check of the model finds one that is negative
+            g, e, fields = (a.copy() for a in np.split(values[1:], [n, 2 * n]))
+            fields = list(map(_cleaned, fields))
+        law = TermLaw(self._law, (*self._law.constants(), *fields))
+        return Samples(weights, g, q, np.broadcast_to(0.0, g.shape) if d is None else e, law)
+
+    def _from_tables(self, cells: CellTables, x: Array, d: Array | None) -> tuple[Any, ...]:
+        """The weights and the law's fields are kept while their data stay as they are."""
+        is_new = self._watch.has_changed(self._ranks)
+        g, q, e, weights = cells.strain(self.factors, x, d, is_new)
+        if is_new:
+            fields = _columns(*self._field_evaluator()())[1] if self._law.fields else ()
+            self._steady = weights, list(map(_cleaned, fields))
+        return self._steady[0], g, q, e, self._steady[1]
+
+    @once
+    def _form_evaluator(self) -> Evaluator:
+        return self._evaluator(self._sampled)
+
+    @once
+    def _field_evaluator(self) -> Evaluator:
+        return self._evaluator(self._law.fields)
 
     def store(self, function: ufl.Coefficient, values: Array) -> ufl.Coefficient:
         """Write values at this term's points into a Function, and return it."""
@@ -165,3 +235,28 @@ class Quadrature(ABC):
         self.store(self.kq, kq)
         if "c" in self.__dict__:
             self.store(self.c, np.maximum(c, AT_REST))
+
+
+def _columns(data: Array, weighted: bool) -> tuple[Array, Array]:
+    """Return the weights, and a row for each of the values."""
+    weights, values = data[:, 0].copy(), np.empty((data.shape[1] - 1, len(data)))
+    for part in pieces(weights.size):  # a transposition is several times faster in cache
+        np.divide(data[part, 1:].T, weights[part] if weighted else 1, out=values[:, part])
+    return weights, values
+
+
+def _cleaned(field: Array) -> Array:
+    """Zero what a wrong sign shows to be round-off, as (s - b)⁵ is where s equals b.
+
+    Compilers reorder sums. A viscosity that is negative by chance would make its point rigid.
+    """
+    low, high = field.min(initial=0), field.max(initial=0)
+    if low < 0 < high:
+        wrong = -field if high > -low else field
+        field[abs(field) <= wrong[wrong < ROUND_OFF * max(high, -low)].max(initial=0)] = 0
+    return field
+
+
+def as_slice(indices: Index) -> Index | slice:
+    """Return a slice instead of some indices, if they are the first in their order."""
+    return slice(indices.size) if np.array_equal(indices, np.arange(indices.size)) else indices

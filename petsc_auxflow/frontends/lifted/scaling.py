@@ -12,6 +12,9 @@ from petsc4py import PETSc
 from ...core.step import Linearisation
 from ...forms.evaluate import value_if_uniform
 from ...numerics import Mask
+from ...numerics.dual import Value
+from ...numerics.pointlaw import TermLaw
+from ...numerics.pointwise import Sum, Tree
 from ...petsc.factors import FACTORISATIONS
 from .lifting import Lifting
 
@@ -41,10 +44,8 @@ def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, spacing: f
     points = given.at.points
     if not lifting.quads:
         return Weights()
-    w, m = points.weights[points.law.slices[0]], given.m[points.law.slices[0]]
-    logarithms = np.log(m, out=np.zeros_like(m), where=m > 0)
-    local = w @ logarithms, w @ (m > 0), np.count_nonzero(lifted)
-    logarithm, volume, unknowns = points.ranks.total(*local)
+    sums = (terms[0] for terms in points.law.map(_logarithms, points.weights, given.m))
+    logarithm, volume, unknowns = points.ranks.total(*sums, np.count_nonzero(lifted))
     if not volume:
         return Weights()
     dimension = lifting.quads[0].term.integral.ufl_domain().topological_dimension
@@ -53,3 +54,7 @@ def weights_for(lifting: Lifting, given: Linearisation, lifted: Mask, spacing: f
     factor = abs(value_if_uniform(lifting.constraint_factors[1][-1]) or 1) if spacing else None
     constraints = viscosity / spacing / factor if factor else 1
     return Weights(viscosity * cell ** (dimension - 2), constraints)
+
+
+def _logarithms(law: TermLaw, w: Value, m: Value) -> Tree:
+    return Sum(w * np.log(np.where(m > 0, m, 1))), Sum(w * (m > 0))

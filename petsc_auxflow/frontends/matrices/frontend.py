@@ -9,7 +9,7 @@ from ...core.stage import Stage
 from ...core.state import State
 from ...errors import AuxFlowError
 from ...numerics import Array
-from ...numerics.pointlaw import PointLaw
+from ...numerics.pointlaw import PointLaw, TermLaw
 from ...numerics.points import Points, Ranks
 from ...options import Settings
 from ..opaque import RateProblem
@@ -47,7 +47,7 @@ class MatrixFrontEnd(FrontEnd):
             return RateProblem(stage, inputs.free_mass(fixed)).posed()
         if inputs.dirichlet is not None:
             guess = probes.with_dirichlet_values(stage, fixed)
-        point_law = PointLaw([lambda c, _: law.mu(c)], [weights.size])
+        point_law = PointLaw([TermLaw(law.mu)], [weights.size])
         points = Points(weights, point_law, Ranks(x.comm.tompi4py()))
         terms = Terms(stage, inputs, components, points, fixed, guess)
         if inputs.mass is not None:

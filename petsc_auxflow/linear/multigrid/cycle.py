@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ...numerics import Array
 from ...numerics.points import Ranks
 from ...petsc import native
-from ...petsc.runtime import copy_null_spaces, with_options
+from ...petsc.runtime import copy_null_spaces, with_fast_products, with_options
 from .entries import block_size, renew_inverse_diagonal
 from .galerkin import Galerkin
 from .lines import Lines, VertexLines, vertex_lines
@@ -135,6 +135,7 @@ class Cycle:
         with (
             with_options(self._prefix, self._defaults),
             with_options(self._prefix, {"pc_type": self._coarse_type}, override=True),
+            with_fast_products(coarse),
         ):
             if is_new:
                 self._coarse.setFromOptions()

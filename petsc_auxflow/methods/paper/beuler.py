@@ -21,7 +21,7 @@ def advance(
     for _ in range(_MOST_SOLVES):
         step = scheme.newton_step(inner, alpha, memory + alpha * inner.q)
         first = first or flow.ranks.norm(step.residual)
-        damping = search(step, c_of=lambda q, part: memory[part] + alpha * q)
+        damping = search(step, blend=(memory, float(alpha)))
         rise += energy_change(step, damping) if scheme.adapt else 0.0
         inner = flow.advance(step, iterate.c, damping, others=1.0)
         change, size = inner.points.integral(step.m0 * step.strain.r, step.m0 * step.strain.q)

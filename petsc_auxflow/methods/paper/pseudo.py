@@ -40,7 +40,7 @@ def advance(
     else:
         return None
     before = Residuals(state.norm_of_c(iterate, iterate.q - c_half), first)
-    after = Residuals(state.norm_of_c(iterate, step.q_along(damping) - c), forces)
+    after = Residuals(state.norm_of_c(iterate, step.strain.q_along(damping) - c), forces)
     rise = partial(energy_change, step, damping)
     if not (judged := scheme.judge(state, iterate.fnorm, before, after, rise)):
         return None

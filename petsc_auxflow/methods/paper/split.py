@@ -19,7 +19,7 @@ def advance(
     step = scheme.newton_step(iterate, 0.0, c_half)
     first = scheme.flow.ranks.norm(step.residual)
     before = Residuals(state.norm_of_c(iterate, iterate.q - c_half), first)
-    after = Residuals(state.norm_of_c(iterate, step.q_along(1.0) - c_half), 0.0)
+    after = Residuals(state.norm_of_c(iterate, step.strain.q_along(1.0) - c_half), 0.0)
     judged = scheme.judge(state, iterate.fnorm, before, after, lambda: energy_change(step, 1.0))
     if not judged:
         return None

@@ -1,4 +1,4 @@
-"""The tangent of the secant scheme: steps 1 to 3 of docs/theory.md, on arrays of point values.
+"""The tangent of the secant scheme: steps 1 to 3 of docs/theory.md, as formulas at the points.
 
 With T(t) = mu(t²) t and t = |Du|, the auxiliary variable is the squared strain rate that
 would carry the last equilibrium flux: T(√c) = s. The slope along Du is the chord of T
@@ -12,9 +12,11 @@ import numpy as np
 from ...core.state import State
 from ...core.step import Linearisation
 from ...numerics import EPS, FASTEST, HALF_DIGITS, NOT_ZERO, NUDGE, SLOWEST, Array, Mask
+from ...numerics.dual import Value
 from ...numerics.invert import TOLERANCE, strain_rate_for
-from ...numerics.pointlaw import LAW_ROUND_OFF, PointLaw, falls
+from ...numerics.pointlaw import LAW_ROUND_OFF, PerTerm, TermLaw, falls
 from ...numerics.points import Flux
+from ...numerics.pointwise import Sum, Tree, patched
 
 
 class LawValues(NamedTuple):
@@ -66,42 +68,47 @@ class Secants(NamedTuple):
 
 
 def linearise(at: State, flux: Flux | None) -> Secants:
-    """Do steps 1 to 3, piece by piece. Without a flux, c = q and the tangent is Newton's."""
-    mu, growth = at.points.law.mu_and_growth(at.q)
-    typical, floor = term_scales(at, mu, flux)
-    m, k, taken_at, c = (np.empty_like(mu) for _ in range(4))
-    is_monotone = True
-    for term, part, law in at.points.law.pieces():
-        if (falling := falls(mu[part], growth[part])).any():  # near rest, that may be round-off
-            is_monotone &= not np.any(at.q[part][falling] > EPS * typical[term] ** 2)
-        here = law_values(law, at.q[part], mu[part], growth[part], typical[term])
-        local = flux and Flux(flux.norm[part], flux.power[part])
-        s = carried_stress(law, here, local, floor[term])
-        there = auxiliary(law, here, s, typical[term])
-        m[part], k[part], taken_at[part] = tangent(here, there)
-        c[part] = there.t * there.t
-    mu[at.q == 0] = 0
+    """Do steps 1 to 3. Without a flux, c = q and the tangent is Newton's."""
+    points = at.points
+    mu, growth, *sums = points.law.map(_survey, points.weights, at.q, flux)
+    typical, floor = term_scales(points.ranks.total(*sums))
+    given = at.q, mu, growth, flux, PerTerm(typical), PerTerm(floor)
+    m, k, taken_at, c, mu, falling = points.law.map(_chord, *given)
     linearisation = Linearisation(at.floored(at.floor), m, k, taken_at)
-    return Secants(linearisation, mu, c, floor, is_monotone)
+    return Secants(linearisation, mu, c, floor, not falling.any())
 
 
-def carried_stress(law: PointLaw, here: LawValues, flux: Flux | None, floor: float) -> Array:
+def _chord(
+    law: TermLaw,
+    q: Value,
+    mu: Value,
+    growth: Value,
+    flux: Flux | None,
+    typical: float,
+    floor: float,
+) -> Tree:
+    here = law_values(law, q, mu, growth, typical)
+    there = auxiliary(law, here, carried_stress(law, here, flux, floor), typical)
+    falling = falls(mu, growth) & (q > EPS * typical * typical)  # near rest, it may be round-off
+    return *tangent(here, there), there.t * there.t, np.where(q == 0, 0, mu), Sum(falling)
+
+
+def carried_stress(law: TermLaw, here: LawValues, flux: Flux | None, floor: float) -> Value:
     """Step 1. s = σ:Du / t where the law thins, and s = √(|σ|² + floor²) where it thickens.
 
     In the first case, σ is capped at T(2t). In plastic flow it may point away from Du, and its
     part along Du would then look like the yield stress, and make the point soft.
     """
-    if flux is None:
-        return np.where(here.thinning, here.stress, np.hypot(here.stress, floor))
-    if not here.thinning.any():
-        return np.hypot(flux.norm, floor)
-    along = flux.power / here.t * np.fmin(law.mu(4 * here.q) * 2 * here.t / flux.norm, 1)
-    if here.thinning.all():
-        return along
-    return np.where(here.thinning, along, np.hypot(flux.norm, floor))
+    size = here.stress if flux is None else flux.norm
+    s = patched(~here.thinning, [size], lambda a: [np.hypot(a, floor)], size)
+    return (s if flux is None else patched(here.thinning, s, _along, law, here.q, here.t, flux))[0]
 
 
-def auxiliary(law: PointLaw, here: LawValues, s: Array, typical: float) -> Auxiliary:
+def _along(law: TermLaw, q: Value, t: Value, flux: Flux) -> Tree:
+    return [flux.power / t * np.fmin(law.mu(4 * q) * 2 * t / flux.norm, 1)]
+
+
+def auxiliary(law: TermLaw, here: LawValues, s: Value, typical: float) -> Auxiliary:
     """Step 2. Solve T(√c) = s."""
     size, t = np.maximum(abs(s), NOT_ZERO), here.t
     # One Newton step in logarithms inverts a power law, and any law near the solution.
@@ -109,14 +116,16 @@ def auxiliary(law: PointLaw, here: LawValues, s: Array, typical: float) -> Auxil
     t_c = np.clip(t * np.exp(miss / here.steepness), SLOWEST, FASTEST)
     mu_c = law.mu(t_c * t_c)
     inverted = abs(mu_c * t_c / size - 1) <= TOLERANCE * np.minimum(abs(miss), 1) + LAW_ROUND_OFF
-    t_c[here.absent], mu_c[here.absent] = t[here.absent], size[here.absent] / FASTEST
-    if (hard := np.flatnonzero(~(inverted | here.absent))).size:
-        guess = np.where(here.resting[hard], typical, t[hard])
-        t_c[hard] = strain_rate_for(law, size[hard], guess, hard)
-        # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
-        far = abs(t_c[hard] - t[hard]) > TOLERANCE * t[hard]
-        mu_c[hard] = np.where(far, size[hard] / t_c[hard], law.mu(t_c[hard] ** 2, hard))
+    found = patched(here.absent, (t_c, mu_c), lambda t, size: (t, size / FASTEST), t, size)
+    guess = np.where(here.resting, typical, t)
+    t_c, mu_c = patched(~(inverted | here.absent), found, _inverse, law, size, guess, t)
     return Auxiliary(np.copysign(t_c, s), mu_c)
+
+
+def _inverse(law: TermLaw, size: Value, guess: Value, t: Value) -> Tree:
+    t_c = strain_rate_for(law, size, guess)
+    # At a kink t_c is only bracketed, and T(t_c) would be far less accurate than s itself.
+    return t_c, np.where(abs(t_c - t) > TOLERANCE * t, size / t_c, law.mu(t_c * t_c))
 
 
 def tangent(here: LawValues, there: Auxiliary) -> Tangent:
@@ -134,17 +143,24 @@ def tangent(here: LawValues, there: Auxiliary) -> Tangent:
     return Tangent(m, k, np.where(stiffer, there.t * there.t, here.q))
 
 
-def law_values(law: PointLaw, q: Array, mu: Array, growth: Array, typical: float) -> LawValues:
+def law_values(law: TermLaw, q: Value, mu: Value, growth: Value, typical: float) -> LawValues:
     """Tell, from mu and c mu'(c), where the law thins and where the material rests."""
     t, index = np.maximum(np.sqrt(q), SLOWEST), 1 + 2 * growth / mu
-    resting, thinning = t <= max(EPS**2 * typical, SLOWEST), index < 1
-    if (zero := np.flatnonzero(absent := mu == 0)).size:
-        absent[zero] = law.mu(np.full(zero.size, FASTEST), zero) == 0
-    # Where the law is Newtonian or clipped, its values far to either side tell.
-    if (flat := np.flatnonzero(~(abs(index - 1) > HALF_DIGITS) & ~absent)).size:
-        c = np.full(flat.size, typical**2)
-        thinning[flat] = law.mu(c / EPS, flat) < law.mu(c * EPS, flat)
+    resting = t <= np.maximum(EPS**2 * typical, SLOWEST)
+    (absent,) = patched(mu == 0, [mu == 0], _vanishes, law, q)
+    is_flat = ~(abs(index - 1) > HALF_DIGITS) & ~absent
+    (thinning,) = patched(is_flat, [index < 1], _thins, law, q, typical)
     return LawValues(q, t, mu, mu * t, index, mu + 2 * growth, resting, thinning & ~resting, absent)
+
+
+def _vanishes(law: TermLaw, q: Value) -> Tree:
+    return [law.mu(np.full_like(q, FASTEST)) == 0]
+
+
+def _thins(law: TermLaw, q: Value, typical: float) -> Tree:
+    """Where the law is Newtonian or clipped, its values far to either side tell."""
+    c = np.full_like(q, typical * typical)
+    return [law.mu(c / EPS) < law.mu(c * EPS)]
 
 
 class TermScales(NamedTuple):
@@ -161,20 +177,21 @@ class TermScales(NamedTuple):
     """
 
 
-def term_scales(at: State, mu: Array, flux: Flux | None) -> TermScales:
-    """Average t, and the error |σ - mu Du|² / (|σ| + |mu Du|), which vanishes quadratically."""
-    sums = np.zeros((len(at.points.law.slices), 5))
-    for term, part, _ in at.points.law.pieces():
-        t, w = np.sqrt(at.q[part]), at.points.weights[part]
-        norm = stress = np.where(t > 0, mu[part] * t, 0)
-        error = np.zeros_like(t)
-        if flux is not None:
-            norm, along = flux.norm[part], flux.power[part] / (t + NOT_ZERO)
-            total, excess = norm + stress + NOT_ZERO, norm - stress
-            error = abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
-        unsettled = error > LAW_ROUND_OFF * norm
-        sums[term] += w.sum(), w @ t, w @ norm, w @ (error * unsettled), w @ (norm * unsettled)
-    volume, *totals = at.points.ranks.total(*sums.ravel()).reshape(sums.shape).T
-    rate, size, error, moving = (total / volume for total in totals)
+def _survey(law: TermLaw, w: Value, q: Value, flux: Flux | None) -> Tree:
+    """Add up t, and the error |σ - mu Du|² / (|σ| + |mu Du|), which vanishes quadratically."""
+    (mu, growth), t = law.mu_and_growth(q), np.sqrt(q)
+    norm = stress = np.where(t > 0, mu * t, 0)
+    error = np.full_like(t, 0)
+    if flux is not None:
+        norm, along = flux.norm, flux.power / (t + NOT_ZERO)
+        total, excess = norm + stress + NOT_ZERO, norm - stress
+        error = abs(excess * (excess / total) + 2 * (stress / total) * (norm - along))
+    unsettled = w * (error > LAW_ROUND_OFF * norm)
+    return mu, growth, *map(Sum, (w, w * t, w * norm, unsettled * error, unsettled * norm))
+
+
+def term_scales(sums: Array) -> TermScales:
+    """Return them from the sums of a survey."""
+    rate, size, error, moving = sums[1:] / sums[0]
     round_off = LAW_ROUND_OFF * np.where(moving > 0, moving, size)
     return TermScales(rate, np.fmin(error, size) / 2 + round_off)

@@ -12,9 +12,10 @@ import numpy as np
 
 from ...core.shares import NEAR, OVERSHOOT
 from ...core.state import Iterate, State
-from ...core.step import NO_STEP, Step, Strain
+from ...core.step import NO_STEP, PointStep, Step, Strain
 from ...numerics import Array, inner
-from ...numerics.pointlaw import pieces
+from ...numerics.pointlaw import TermLaw
+from ...numerics.pointwise import Tree
 from ...petsc.runtime import event
 from ..flow import Flow, limit_of_mu
 from ..search import search_or_not
@@ -101,7 +102,9 @@ def _onwards(flow: Flow, plain: Step, damping: float, corrected: Step) -> Step:
     strain = Strain.of(origin, corrected.strain.e - damping * plain.strain.e)
     m0, d = limit_of_mu(origin), corrected.d - d
     step = replace(corrected, origin=origin, m0=m0, d=d, strain=strain, correction=None)
-    correction = np.empty_like(g)
-    for part in pieces(slice(0, g.shape[1])):
-        correction[:, part] = corrected.sigma(part) - step.sigma(part)
+    (correction,) = start.points.law.map(_difference, corrected.at_points, step.at_points)
     return replace(step, correction=correction)
+
+
+def _difference(law: TermLaw, first: PointStep, second: PointStep) -> Tree:
+    return [first.sigma() - second.sigma()]

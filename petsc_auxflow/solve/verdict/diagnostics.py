@@ -9,8 +9,10 @@ from ...core.problem import Problem
 from ...core.state import Iterate, State
 from ...core.step import Strain
 from ...numerics import EPS, HALF_DIGITS, NOT_ZERO, SLOWEST, TINY, Array, Index
+from ...numerics.dual import Value
 from ...numerics.integrate import integrate
 from ...numerics.invert import strain_rate_for
+from ...numerics.pointlaw import TermLaw
 from ...petsc.runtime import event
 from .causes import energy_of, law_fault
 
@@ -106,7 +108,7 @@ def duality_gap(iterate: Iterate, problem: Problem) -> Gap | None:
     if flux is None or not convex or law_fault(iterate) or not problem.has_steady_data():
         return None
     t, s = np.sqrt(iterate.q), np.maximum(flux.norm, NOT_ZERO)
-    t_c = strain_rate_for(law, s, np.maximum(t, SLOWEST), tolerance=HALF_DIGITS)
+    (t_c,) = law.map(_carrying, s, np.maximum(t, SLOWEST))
     # φ(t) + φ*(s) - s t is the integral of T - s from t_c to t.
     power, volume = points.integral(flux.power, np.ones_like(t))
     bulge = integrate(
@@ -118,3 +120,7 @@ def duality_gap(iterate: Iterate, problem: Problem) -> Gap | None:
     )
     (gap,) = points.integral(np.maximum(bulge, 0) + np.maximum(s * t - flux.power, 0))
     return Gap(float(gap + iterate.evidence.slack), float(power))
+
+
+def _carrying(law: TermLaw, flux: Value, guess: Value) -> tuple[Value]:
+    return (strain_rate_for(law, flux, guess, HALF_DIGITS),)

@@ -1,0 +1,53 @@
+"""A PC of our own that factorises as LDLᵀ, and stands in for an LU by MUMPS.
+
+The user's is back in the KSP whenever a matrix of theirs may come, which need not be symmetric.
+"""
+
+from petsc4py import PETSc
+
+
+def can_stand_in(ksp: PETSc.KSP) -> bool:
+    """Tell whether a KSP has such an LU, and has had no matrix of ours that was not symmetric."""
+    pc = ksp.getAttr("auxflow_lu") or ksp.getPC()
+    is_lu = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+    return is_lu and not ksp.getAttr("auxflow_is_skew")
+
+
+def stand_in(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Put ours in for a matrix, with any factor that it has of that."""
+    stand_down(ksp)
+    if (own := ksp.getAttr("auxflow_ldlt")) is None or own.getOperators()[0] != matrix:
+        ksp.setAttr("auxflow_ldlt", own := PETSc.PC().create(ksp.comm))
+        own.setOptionsPrefix(ksp.getPC().getOptionsPrefix())
+        own.setType("cholesky")
+        own.setFactorSolverType("mumps")
+    ksp.setAttr("auxflow_lu", ksp.getPC())
+    ksp.setPC(own)
+    ksp.setOperators(matrix, matrix)
+
+
+def stand_down(ksp: PETSc.KSP) -> None:
+    """Put the user's back."""
+    if is_in(ksp):
+        ksp.setPC(ksp.getAttr("auxflow_lu"))
+        ksp.setAttr("auxflow_lu", None)
+
+
+def give_up(ksp: PETSc.KSP) -> None:
+    """Do so for good, and free our factor."""
+    stand_down(ksp)
+    ksp.setAttr("auxflow_ldlt", None)
+    ksp.setAttr("auxflow_is_skew", True)
+
+
+def is_in(ksp: PETSc.KSP) -> bool:
+    """Tell whether ours is in the KSP."""
+    return ksp.getAttr("auxflow_lu") is not None
+
+
+def view(ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+    """Show ours, if there is one."""
+    if (own := ksp.getAttr("auxflow_ldlt")) and viewer.getType() == PETSc.Viewer.Type.ASCII:
+        viewer.pushASCIITab()
+        own.view(viewer)
+        viewer.popASCIITab()
