@@ -214,9 +214,10 @@ def test_stabilisation_with_the_speed():
 def lobatto_rule():
     line = FIAT.ufc_simplex(1)
     rule = FIAT.quadrature.GaussLobattoLegendreQuadratureLineRule(line, 3)
-    points = finat.point_set.GaussLobattoLegendrePointSet(rule.get_points())
-    factor = finat.quadrature.QuadratureRule(points, rule.get_weights(), ref_el=line)
-    return finat.quadrature.TensorProductQuadratureRule([factor, factor])
+    # Each axis needs points of its own, or the form compiler sums along the diagonal alone.
+    axes = (finat.point_set.GaussLobattoLegendrePointSet(rule.get_points()) for _ in range(2))
+    factors = [finat.quadrature.QuadratureRule(a, rule.get_weights(), ref_el=line) for a in axes]
+    return finat.quadrature.TensorProductQuadratureRule(factors)
 
 
 @pytest.mark.filterwarnings("ignore:Applying str")
@@ -224,7 +225,7 @@ def lobatto_rule():
 def test_lumped_rule_is_lifted_at_its_own_points(quadrilateral):
     u, v, bc = scalar(UnitSquareMesh(8, 8, quadrilateral=quadrilateral), degree=1 + quadrilateral)
     lumped = dx(scheme=lobatto_rule()) if quadrilateral else dx(scheme="KMV", degree=1)
-    F = (inner(grad(u), grad(v)) - 10 * v) * dx + 30 * (u * u + 1e-4) ** -0.4 * u * v * lumped
+    F = (inner(grad(u), grad(v)) - 10 * v) * dx + 32 * (u * u + 1e-4) ** -0.4 * u * v * lumped
     plainly = {"form_compiler_parameters": {"mode": "vanilla"}}  # as Firedrake 2026.4 needs it
     assert methods(beside_newton(F, u, bc, problem=plainly)) == {"secant"}
 

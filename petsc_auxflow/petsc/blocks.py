@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import AuxFlowError
 from ..numerics import NOISE
@@ -163,7 +162,7 @@ def _invert(matrix: PETSc.Mat) -> tuple[PETSc.Mat, int]:
     start, end = matrix.getOwnershipRange()
     stored = rows_of(matrix)
     local = stored[:, start:end].tocoo()
-    count, labels = connected_components(local != 0, directed=False)
+    count, labels = sp.csgraph.connected_components(local != 0, directed=False)
     sizes = np.bincount(labels, minlength=count)
     inside = labels[local.row] == labels[local.col]
     dense = np.bincount(labels[local.row[inside]], minlength=count) == sizes**2

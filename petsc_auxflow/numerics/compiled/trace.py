@@ -33,7 +33,8 @@ class Listing:
     def apply(self, template: str, kinds: str, *arguments: Value) -> "Traced":
         """Evaluate a template. `kinds` has V or M for the result, and then for each argument."""
         rows = [_rows(a, kind == "M") for a, kind in zip(arguments, kinds[1:], strict=True)]
-        texts = (template.format(*row) for row in np.broadcast(*rows))
+        count = max(map(len, rows))
+        texts = map(template.format, *(a * (count // len(a)) for a in rows))
         ndim = max(getattr(a, "ndim", 1) for a in arguments)
         return Traced(self, [self.value(t, kinds[0] == "M") for t in texts], ndim, kinds[0] == "M")
 
