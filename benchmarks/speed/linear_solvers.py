@@ -62,7 +62,7 @@ def solve(
     """
     from mpi4py import MPI
 
-    tiny = _setting(split, options or {}, **problem | {"n": 3})
+    tiny = _setting(split, (options or {}) | {"snes_auxflow_kernels": True}, **problem | {"n": 3})
     runner(tiny, peer)(math.inf)
     if beside_linear:
         _linear_seconds(tiny)

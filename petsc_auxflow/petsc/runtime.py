@@ -127,7 +127,7 @@ def with_options(
 
 
 def with_fast_products(matrix: PETSc.Mat) -> AbstractContextManager[None]:
-    """Have GAMG form a serial PᵀAP by two products, which is thrice as fast as PETSc's default.
+    """Have GAMG form a serial PᵀAP by two products, which is faster than PETSc's default.
 
     The option has no prefix, and other kinds of matrix refuse this value.
     """
