@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from petsc4py import PETSc
@@ -91,7 +92,14 @@ def evaluate(snes: PETSc.SNES, layout: PETSc.Vec, x: Array) -> Array:
 
 def noise(like: PETSc.Vec | PETSc.Mat) -> Array:
     """Return rough values in (-1, 1) that depend on the global row alone."""
-    return np.sin(43758.5453 * np.sin(12.9898 * (1 + np.arange(*like.getOwnershipRange()))))
+    return _noise(*like.getOwnershipRange())
+
+
+@lru_cache(maxsize=1)
+def _noise(start: int, end: int) -> Array:
+    values = np.sin(43758.5453 * np.sin(12.9898 * (1 + np.arange(start, end))))
+    values.flags.writeable = False
+    return values
 
 
 def nudged(x: Array, layout: PETSc.Vec, fixed: Mask) -> Array:
