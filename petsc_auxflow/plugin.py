@@ -158,7 +158,7 @@ class Plugin:
             refuse_unsupported(snes)
             flow, guess, faults = begin(self._front_end, snes, x, bounds, self._tally)
             if not faults:
-                self._ksp = flow.problem.ksp if self._front_end.forms else self._ksp
+                self._ksp = flow.problem.ksp
                 return flow, guess
             self._use(snes, self._front_end.without(faults, snes, settings))
             self._front_end.has_refusals = True
@@ -183,6 +183,7 @@ class Plugin:
         ksp, self._ksp = self._ksp, None
         if ksp is not None:
             use_forms(ksp, None)
+            ldlt.release(ksp)
 
     def _last(self) -> Iterate:
         iterate = self._run.measured() if self._run else self._memory.iterate

@@ -17,6 +17,7 @@ def stand_in(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
     """Put ours in for a matrix, with any factor that it has of that."""
     stand_down(ksp)
     if (own := ksp.getAttr("auxflow_ldlt")) is None or own.getOperators()[0] != matrix:
+        release(ksp)
         ksp.setAttr("auxflow_ldlt", own := PETSc.PC().create(ksp.comm))
         own.setOptionsPrefix(ksp.getPC().getOptionsPrefix())
         own.setType("cholesky")
@@ -33,10 +34,17 @@ def stand_down(ksp: PETSc.KSP) -> None:
         ksp.setAttr("auxflow_lu", None)
 
 
-def give_up(ksp: PETSc.KSP) -> None:
-    """Do so for good, and free our factor."""
+def release(ksp: PETSc.KSP) -> None:
+    """Do so, and free our factor, which a reset of the KSP does not reach."""
     stand_down(ksp)
-    ksp.setAttr("auxflow_ldlt", None)
+    if own := ksp.getAttr("auxflow_ldlt"):
+        own.destroy()
+        ksp.setAttr("auxflow_ldlt", None)
+
+
+def give_up(ksp: PETSc.KSP) -> None:
+    """Do that for good."""
+    release(ksp)
     ksp.setAttr("auxflow_is_skew", True)
 
 

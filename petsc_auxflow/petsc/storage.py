@@ -39,7 +39,7 @@ class Sheet(NamedTuple):
             return _local(columns, *self.block.getOwnershipRangeColumn())
         nodes, within = np.divmod(columns, self.width)
         at = np.searchsorted(self.far, nodes)
-        is_there = np.append(self.far, -2)[at] == nodes
+        is_there = np.r_[self.far, -2][at] == nodes
         return np.where(is_there, at * self.width + within, -1).astype(np.int32)
 
     @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from forms import p_laplace, scalar
 from library import *
+from petsc4py import PETSc
 from processes import ENVIRONMENT, on_ranks, python, viewed
 
 from petsc_auxflow import attach
@@ -191,6 +192,22 @@ def test_same_number_for_other_facets_is_another_problem():
         problem = NonlinearProblem(F, u, petsc_options_prefix=new_prefix(), petsc_options=MUMPS)
         u.x.array[:], x = 0, SpatialCoordinate(mesh_of(u))[0]
         assert steps(problem) <= 6 and gap(u, 1.75 - 0.75 * abs(1 - side - x) ** (4 / 3)) < 0.01
+
+
+@on_ranks(1, 2)
+def test_no_factor_outlives_its_problem():
+    """On several ranks each holds communicators, of which MPI has only some thousands."""
+
+    def solve():
+        u, v, bc = scalar(UnitSquareMesh(6, 6))
+        steps(problem := make_problem((mild(u, v) - v) * dx, u, bc, MUMPS))
+        assert "factorised as LDL" in viewed(problem.solver)
+        return problem.solver.getJacobian()[0]
+
+    matrix = solve()
+    gc.collect()
+    PETSc.garbage_cleanup(matrix.comm)
+    assert matrix.getRefCount() == 1
 
 
 @on_ranks(2)
