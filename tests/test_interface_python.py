@@ -105,6 +105,7 @@ def test_what_a_law_gives():
     "options",
     [
         {"scheme": "secant", "c0": 0.5, "gap_rtol": 1e-12, "fallback": False, "balance": True},
+        {"scheme": "secant", "ldlt": False, "kernels": False},
         {"scheme": "pseudo", "dt": 1, "adapt": True, "monitor": True},
         {"scheme": "split", "dt": 0.5, "adapt": False, "fallback": True},
         {"scheme": "beuler", "history": True},
