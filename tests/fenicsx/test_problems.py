@@ -1,6 +1,7 @@
 """What a NonlinearProblem can be, with AuxFlow as its solver."""
 
 import gc
+import os
 import sys
 
 import numpy as np
@@ -277,6 +278,7 @@ def test_mistakes_are_named():
 
 @on_ranks(2)
 def test_memory_is_flat():
+    os.sched_setaffinity(0, range(os.cpu_count()))  # on one core, MPICH's ranks spin for minutes
     arguments, _, keywords = lid_driven("nest", 6)
     problem, sizes = make_problem(*arguments, preset("stokes"), **keywords), []
     remove_constant_pressure(problem)
