@@ -19,17 +19,17 @@ _HOMES = {
     "AuxFlowTS": "ts",
     "PCLowOrder": "low_order",
     "PCSchur": "schur",
-    "PCViscousMass": "frontends.firedrake.mass",
+    "PCViscousMass": "linear.multigrid.mass",
     "attach": "attachment",
     "preset": "presets",
 }
-# PCViscousMass is left out, so that `import *` works without Firedrake.
 __all__ = [
     "AuxFlow",
     "AuxFlowError",
     "AuxFlowTS",
     "PCLowOrder",
     "PCSchur",
+    "PCViscousMass",
     "attach",
     "laws",
     "preset",
@@ -45,6 +45,6 @@ def __getattr__(name: str) -> Any:
     if name.startswith(("AuxFlow", "PC")) and home != "errors":
         # First, as the other modules cannot even be imported with every PETSc.
         importlib.import_module(".petsc.runtime", __name__).check_petsc()
-    if "dolfinx" in sys.modules and "firedrake" not in sys.modules:
-        home = home.replace("firedrake", "dolfinx")
+    if name == "PCViscousMass" and "firedrake" in sys.modules:
+        home = "frontends.firedrake.mass"
     return getattr(importlib.import_module(f".{home}", __name__), name)

@@ -160,9 +160,10 @@ def _set_up(ksp: PETSc.KSP, kind: str) -> None:
 
 
 def _is_stokes_preset(snes: PETSc.SNES) -> bool:
-    """Tell whether the matrix is nested and both splits have our preconditioners."""
+    """Tell whether both splits have our preconditioners, and no other matrix is asked for."""
     if snes.getKSP().getPC().getType() != "fieldsplit":
         return False
     database, own = PETSc.Options(snes.getKSP().getOptionsPrefix()), preset("stokes")
     names = (f"fieldsplit_{i}_pc_{name}" for i in (0, 1) for name in ("type", "python_type"))
-    return all(database.getString(n, "") == own[n] for n in (*names, "mat_type"))
+    is_free = database.getString("mat_type", "nest") == "nest"
+    return is_free and all(database.getString(name, "") == own[name] for name in names)

@@ -17,8 +17,8 @@ class PCLowOrder:
 
         -pc_type python -pc_python_type petsc_auxflow.PCLowOrder
 
-    It works under any solver of Firedrake or DOLFINx. GAMG takes its usual options, and the
-    smoother has the prefix `smoother_`. If the space has none of lower degree, it is GAMG alone.
+    It works under any solver of Firedrake, DOLFINx or a DMPlex. GAMG takes its usual options, and
+    the smoother has the prefix `smoother_`. Without a space of lower degree, it is GAMG alone.
     """
 
     _cycle: Cycle | None = None
@@ -69,5 +69,8 @@ def _space_of(pc: PETSc.PC, matrix: PETSc.Mat) -> Space | None:
     if sys.modules.get("dolfinx"):
         from .frontends.dolfinx.space import space_of as in_dolfinx
 
-        return in_dolfinx(matrix)
-    return None
+        if space := in_dolfinx(matrix):
+            return space
+    from .frontends.plex.space import space_of as in_plex
+
+    return in_plex(pc.getDM(), matrix)

@@ -67,15 +67,16 @@ class Settings:
         None,
         flag,
         "bool",
-        "Use Newton's method where no viscosity is found. By default, a form does and "
-        "says so once, and a plain SNES with nothing attached is an error.",
+        "Use PETSc's own solver where no viscosity is found, which is the default. A nonlinear "
+        "form says so once, unless this is true. If it is false, that is an error.",
     )
     balance: bool = option(
         False,
         flag,
         "bool",
-        "With a form, scale the constraint's rows in the linear solves to the size of the "
-        "viscous ones, so that a Krylov method sees both in any units. PCViscousMass follows.",
+        "With a form or a DMPlex, scale the constraint's rows in the linear solves to the size "
+        "of the viscous ones, so that a Krylov method sees both in any units. PCViscousMass "
+        "follows.",
     )
     ldlt: bool | None = option(
         None,

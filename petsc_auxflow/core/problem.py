@@ -114,6 +114,10 @@ class Problem:
         """Mark the unknowns that only enforce a constraint, as a pressure does."""
         return ~self.lifted & self.traits.has_energy
 
+    def floating(self, held: Mask | bool = False) -> Mask:
+        """Mark the rows of the components that no Dirichlet value holds, nor any of some rows."""
+        return self.fields.floating(self.fixed | held)
+
     @property
     def extents(self) -> list[float]:
         """For each term, a bound on |u| / |Du|: the size of the domain, or 1 for friction."""

@@ -5,17 +5,13 @@ import sys
 from petsc4py import PETSc
 
 from ..core.problem import FrontEnd
-from ..errors import AuxFlowError
 from ..options import Settings
 from ..petsc import limits
 from ..petsc.runtime import attached
-from .opaque import OpaqueFrontEnd
+from .opaque import OpaqueFrontEnd, left_to_petsc
 
-_WITH_PETSC = (
-    'Call petsc_auxflow.attach(snes, strain=..., weights=...), compose "auxflow_strain" and '
-    '"auxflow_weights" in C'
-)
-_WITH_DOLFINX = "Add\n    petsc_auxflow.attach(snes, form=F, u=u, bcs=bcs)\nbefore the solve"
+_WITH_PETSC = "petsc_auxflow.attach(snes, strain=..., weights=..., law=...), or its names in C"
+_WITH_DOLFINX = "petsc_auxflow.attach(snes, form=F, u=u, bcs=bcs)"
 
 
 def note_creation(snes: PETSc.SNES) -> None:
@@ -60,14 +56,16 @@ def front_end_for(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None) 
         if (found := firedrake_front_end(snes, settings, known)) is not None:
             return found
     if attached(snes, "strain") is None and attached(snes, "weights") is None:
-        if not settings.fallback:
-            raise AuxFlowError(
-                "AuxFlow found neither a form nor a strain operator on this SNES. "
-                f"{_WITH_DOLFINX if 'dolfinx' in sys.modules else _WITH_PETSC}, or pass "
-                "-snes_auxflow_fallback to use Newton."
-            )
-        return known if type(known) is OpaqueFrontEnd else OpaqueFrontEnd("no strain operator")
-    from .matrices.frontend import MatrixFrontEnd
+        if snes.getDM().getType() == "plex" and snes.getDM().getNumFields():
+            from .plex.analysis import plex_front_end
 
+            return plex_front_end(snes, settings, known)
+        how = _WITH_DOLFINX if "dolfinx" in sys.modules else _WITH_PETSC
+        why = f"the residual hides its quadrature points; to lift a law, describe it by {how}"
+        return left_to_petsc(why, settings)
+    from .matrices.frontend import MatrixFrontEnd, is_for_another_grid
+
+    if is_for_another_grid(snes):
+        return OpaqueFrontEnd("the strain matrix is for another grid of the sequence")
     fits = isinstance(known, MatrixFrontEnd) and known.fits(snes)
     return known if known and fits else MatrixFrontEnd(snes, settings)

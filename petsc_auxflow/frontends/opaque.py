@@ -16,6 +16,7 @@ from ..numerics import Array
 from ..numerics.fields import Fields, blocked
 from ..numerics.pointlaw import PointLaw
 from ..numerics.points import Points
+from ..options import STEM, Settings
 
 _RTOL, _RESTART = 1e-12, 200
 """A mass matrix is well conditioned beside its diagonal, so one close solve is cheap."""
@@ -76,6 +77,13 @@ class OpaqueFrontEnd(FrontEnd):
 
     def _nothing_lifted(self) -> AuxFlowError:
         return AuxFlowError(f"This problem has no auxiliary variable: {self._why}.")
+
+
+def left_to_petsc(why: str, settings: Settings) -> OpaqueFrontEnd:
+    """Return the front end of a problem that shows no law, unless the options refuse that."""
+    if settings.fallback is False:
+        raise AuxFlowError(f"AuxFlow lifts nothing and -{STEM}fallback is false: {why}.")
+    return OpaqueFrontEnd(why)
 
 
 class RateProblem(OpaqueProblem):

@@ -303,7 +303,7 @@ class LinearSolver:
             held, is_tethered = box.resting(given.at.x, residual), new is not None
             if given.cold:  # let go of what has no load, and tether what nothing else holds
                 held = held & (residual != 0) | box.pinned
-                loose = problem.fields.floating(problem.fixed | held) & box.is_bounded
+                loose = problem.floating(held) & box.is_bounded
                 is_tethered |= problem.ranks.any(loose)
             new = Restraint(held, is_cold=given.cold, is_tethered=is_tethered)
         self.restraint = new
@@ -325,8 +325,7 @@ class LinearSolver:
             self._ksp.setOperators(S.matrix, S.preconditioning)
             S = S if given.is_users else self._for_ldlt(S)
             if self.is_direct:  # each time, since a bound may come to hold the level
-                floating = problem.fields.floating(problem.fixed)
-                rows = problem.multipliers if self.is_constrained else floating
+                rows = problem.multipliers if self.is_constrained else problem.floating()
                 self._level = operators.free_level(problem, S.matrix, rows)
             yield S
 

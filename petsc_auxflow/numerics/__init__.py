@@ -49,3 +49,15 @@ NOT_ZERO = 1e-300
 def inner(a: Any, b: Any) -> Any:
     """Return a : b at every point, for tensors that have a row for each component."""
     return np.einsum("ij,ij->j", a, b)
+
+
+def joined(tensors: list[Array]) -> Array:
+    """Put the points of the terms side by side. Those with fewer components get zeros."""
+    if len(tensors) == 1:
+        return tensors[0]
+    rows = max((len(tensor) for tensor in tensors), default=1)
+    result, start = np.zeros((rows, sum(tensor.shape[1] for tensor in tensors))), 0
+    for tensor in tensors:
+        result[: len(tensor), start : start + tensor.shape[1]] = tensor
+        start += tensor.shape[1]
+    return result

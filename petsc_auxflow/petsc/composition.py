@@ -117,6 +117,14 @@ def use_forms(ksp: PETSc.KSP, forms: object) -> None:
         ksp.reset()
 
 
+def coarsen_by_products(ksp: PETSc.KSP) -> None:
+    """Have geometric multigrid make its levels from S, and not from the user's Jacobian on them."""
+    if ksp.getPC().getType() == "mg" and _reads_forms(ksp.getPC()):
+        if ksp.getConvergedReason():  # it has levels already
+            ksp.reset()
+        native.call("PCMGSetGalerkin", ksp.getPC(), _GALERKIN_BOTH)
+
+
 def _reads_forms(pc: PETSc.PC) -> bool:
     if pc.getType() == "mg":
         return bool(native.get("PCMGGetGalerkin", pc, ctypes.c_int) != _GALERKIN_BOTH)

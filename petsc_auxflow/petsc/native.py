@@ -10,7 +10,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-Int, Real, Pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_double, ctypes.c_void_p
+Int, Real = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_double
+Pointer = ctypes.c_void_p
+_Memory = ctypes.c_char * 2**62
 _ARG_WRONG = 62
 """PETSC_ERR_ARG_WRONG"""
 
@@ -40,6 +42,25 @@ def get(name: str, source: Any, kind: Any = Pointer, *ignored: None) -> Any:
     result = kind()
     call(name, source, ctypes.byref(result), *ignored)
     return result.value
+
+
+def array_at(pointer: Any, size: int) -> Any:
+    """View PETSc's memory. NumPy's `as_array` makes a type for each size, and never frees it."""
+    kind = np.dtype(pointer._type_)
+    if not size:
+        return np.empty(0, kind)
+    address = ctypes.addressof(pointer.contents)
+    return np.frombuffer(memoryview(_Memory.from_address(address)), kind, size)
+
+
+@contextmanager
+def without_traps() -> Iterator[None]:
+    """Suspend -fp_trap. AuxFlow's own steps count on infinity and NaN, to find where a law ends."""
+    call("PetscFPTrapPush", 0)
+    try:
+        yield
+    finally:
+        call("PetscFPTrapPop")
 
 
 def type_of_ts(snes: PETSc.SNES) -> str | None:
@@ -96,6 +117,11 @@ def has_operators(pc: PETSc.PC) -> bool:
     flag = ctypes.c_int()
     call("PCGetOperatorsSet", pc, ctypes.byref(flag), None)
     return bool(flag.value)
+
+
+def has_splits(pc: PETSc.PC) -> bool:
+    """Tell whether a fieldsplit has been given its rows."""
+    return succeeds("PCFieldSplitGetISByIndex", pc, Int(0), (Pointer * 1)())
 
 
 def reuses_preconditioner(ksp: PETSc.KSP) -> bool:

@@ -63,7 +63,7 @@ def event(name: str) -> Iterator[None]:
 @contextmanager
 def entered(comm: PETSc.Comm) -> Iterator[None]:
     """Run a call from PETSc. In parallel, the objects that it drops are freed only on request."""
-    with with_error_text(), np.errstate(all="ignore"):
+    with with_error_text(), np.errstate(all="ignore"), native.without_traps():
         yield
     PETSc.garbage_cleanup(comm)
 

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..numerics import Array, Index
 from . import native
+from .native import array_at
 
 _KINDS = {"aij": "AIJ", "baij": "BAIJ"}
 
@@ -49,7 +50,7 @@ class Sheet(NamedTuple):
         flags = native.Int(0), ctypes.c_bool(False), ctypes.c_bool(self.kind == "BAIJ")
         given = *flags, *map(ctypes.byref, (count, starts, columns, ctypes.c_int()))
         native.call("MatGetRowIJ", self.handle, *given)
-        parts = _array(starts, count.value + 1), _array(columns, self.size // self.width**2)
+        parts = array_at(starts, count.value + 1), array_at(columns, self.size // self.width**2)
         yield [part.astype(np.int32, copy=False) for part in parts]
         native.call("MatRestoreRowIJ", self.handle, *given)
 
@@ -58,7 +59,7 @@ class Sheet(NamedTuple):
         """Lend its values, to be changed."""
         data = ctypes.POINTER(native.Real)()
         native.call(f"MatSeq{self.kind}GetArray", self.handle, ctypes.byref(data))
-        yield _array(data, self.size)
+        yield array_at(data, self.size)
         native.call(f"MatSeq{self.kind}RestoreArray", self.handle, ctypes.byref(data))
         self.block.stateIncrease()
 
@@ -85,7 +86,7 @@ def sheets_of(matrix: PETSc.Mat) -> Iterator[Sheet]:
             other, far, count = native.Pointer(), ctypes.POINTER(native.Int)(), native.Int()
             native.call(f"MatMPI{kind}GetSeq{kind}", block, *map(ctypes.byref, (own, other, far)))
             native.call("MatGetSize", other, None, ctypes.byref(count))
-            parts.append((other, _array(far, count.value // width).copy()))
+            parts.append((other, array_at(far, count.value // width).copy()))
         for handle, columns in parts:
             facts = (native.Real * 10)()  # a MatInfo, whose third is nz_used
             native.call("MatGetInfo", handle, PETSc.Mat.InfoType.LOCAL, facts)
@@ -105,15 +106,3 @@ def positions_in(matrix: PETSc.Mat) -> tuple[Index, Index]:
 
 def _local(numbers: Index, start: int, end: int) -> Any:
     return np.where((numbers >= start) & (numbers < end), numbers - start, -1).astype(np.int32)
-
-
-def _array(pointer: Any, size: int) -> Any:
-    """NumPy's `as_array` would make a type for each size, and ctypes never frees those."""
-    kind = np.dtype(pointer._type_)
-    if not size:
-        return np.empty(0, kind)
-    address = ctypes.addressof(pointer.contents)
-    return np.frombuffer(memoryview(_Memory.from_address(address)), kind, size)
-
-
-_Memory = ctypes.c_char * 2**62

@@ -10,7 +10,7 @@ from ...core.problem import FrontEnd
 from ...errors import AuxFlowError
 from ...forms.describe import Unlifted
 from ...forms.detect import Library, Refusals, detect
-from ...options import STEM, Settings
+from ...options import Settings
 from ...petsc.runtime import say_once
 from ..lifted.frontend import Analysis, shared
 from ..lifted.unlifted import fall_back, lifting_if_any, refuse_named_law
@@ -25,9 +25,8 @@ from .unlifted import DolfinxUnlifted
 from .user import UserProblem
 
 _NO_FORM = (
-    "AuxFlow needs the UFL form of this DOLFINx problem, which keeps only the compiled one. Add\n"
-    "    petsc_auxflow.attach({}, form=F)\n"
-    f"before the solve, or pass -{STEM}fallback to use Newton's method."
+    "the problem keeps only the compiled form; to give it the UFL form, call "
+    "petsc_auxflow.attach({}, form=F) before the solve"
 )
 _NO_MAPS = "the form is on several meshes, and attach was not given its entity_maps"
 
@@ -49,9 +48,8 @@ def analyse(given: Given, snes: PETSc.SNES, settings: Settings, refusals: Refusa
         return _left_to_newton(given, settings, Unlifted.NOT_THEIRS)
     user = UserProblem(given)
     if given.form is None:
-        if not settings.fallback:
-            raise AuxFlowError(_NO_FORM.format("ts, problem" if given.in_ts else "problem.solver"))
-        return DolfinxUnlifted(user, "no form is attached")
+        solver = "ts, problem" if given.in_ts else "problem.solver"
+        return _left_to_newton(given, settings, _NO_FORM.format(solver))
     try:
         user.read_forms()
     except AuxFlowError as error:

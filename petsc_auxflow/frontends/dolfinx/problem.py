@@ -9,6 +9,7 @@ from ...core.problem import Posed
 from ...core.stage import Stage
 from ...core.step import Linearisation
 from ...forms.describe import Unlifted
+from ...linear.multigrid.mass import lent
 from ...numerics import Array
 from ...petsc.runtime import as_vec
 from ..lifted.filling import Fill
@@ -69,7 +70,7 @@ class DolfinxProblem(Verified, LiftedProblem):
     def _frozen(self, linearisation: Linearisation) -> Iterator[None]:
         with (
             self._lifting.frozen(linearisation, self._signs, self.extents),
-            self._assembly.mass.lent(),
+            lent(self._assembly.mass),
         ):
             yield
 

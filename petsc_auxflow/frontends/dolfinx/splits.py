@@ -22,7 +22,7 @@ class Splits:
         if len(fields) == 1:
             if not matrix.getNearNullSpace() and (modes := _modes(fields[0], matrix.comm)):
                 matrix.setNearNullSpace(modes)
-        elif pc.getType() == "fieldsplit" and not _has_splits(pc):
+        elif pc.getType() == "fieldsplit" and not native.has_splits(pc):
             nested = matrix.getNestISs()[0] if matrix.getType() == "nest" else None
             for number, rows in enumerate(nested or (_rows(field, matrix) for field in fields)):
                 if number in self._lifted and len(nested or fields) == len(fields):
@@ -35,10 +35,6 @@ class Splits:
         given = block is not None and matrix.getNestSubMatrix(block, block).getNearNullSpace()
         if not given and rows.getBlockSize() > 1 and (modes := _modes(field, matrix.comm)):
             rows.compose("nearnullspace", modes)
-
-
-def _has_splits(pc: PETSc.PC) -> bool:
-    return native.succeeds("PCFieldSplitGetISByIndex", pc, native.Int(0), (native.Pointer * 1)())
 
 
 def _rows(field: Field, matrix: PETSc.Mat) -> PETSc.IS:

@@ -16,7 +16,7 @@ from ...core.stage import Stage
 from ...core.state import State
 from ...core.step import Complement, Linearisation
 from ...forms.traits import Traits
-from ...numerics import NOT_ZERO, Array, Mask, inner
+from ...numerics import NOT_ZERO, Array, Mask, inner, joined
 from ...numerics.fields import Fields
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
@@ -192,9 +192,9 @@ class LiftedProblem(Hosted, ABC):
 
     def _state(self, x: Array, samples: list[Samples]) -> tuple[State, Array]:
         laws = [s.law._replace(sign=sign) for s, sign in zip(samples, self._signs, strict=True)]
-        weights = _joined([s.weights[None] for s in samples])
-        q = _joined([s.q[None] for s in samples])
-        g, e = _joined([s.g for s in samples]), _joined([s.e for s in samples])
+        weights = joined([s.weights[None] for s in samples])
+        q = joined([s.q[None] for s in samples])
+        g, e = joined([s.g for s in samples]), joined([s.e for s in samples])
         law = PointLaw(laws, [s.q.size for s in samples], [q.kernels for q in self._lifting.quads])
         return State(x, Points(weights[0], law, self.ranks), g, q[0]), e
 
@@ -244,15 +244,3 @@ class LiftedProblem(Hosted, ABC):
             forces = forces - b.array_r
         self.show(x)
         return self.sign * float(self.ranks.total(np.sum(forces * primal))[0])
-
-
-def _joined(tensors: list[Array]) -> Array:
-    """Put the points of the terms side by side. Those with fewer components get zeros."""
-    if len(tensors) == 1:
-        return tensors[0]
-    rows = max((len(tensor) for tensor in tensors), default=1)
-    joined, start = np.zeros((rows, sum(tensor.shape[1] for tensor in tensors))), 0
-    for tensor in tensors:
-        joined[: len(tensor), start : start + tensor.shape[1]] = tensor
-        start += tensor.shape[1]
-    return joined

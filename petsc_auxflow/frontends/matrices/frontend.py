@@ -4,15 +4,16 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from ...core.problem import FrontEnd, Problem
+from ...core.problem import Problem
 from ...core.stage import Stage
 from ...core.state import State
-from ...errors import AuxFlowError
 from ...numerics import Array
 from ...numerics.pointlaw import PointLaw, TermLaw
 from ...numerics.points import Points, Ranks
 from ...options import Settings
+from ...petsc import native
 from ..opaque import RateProblem
+from ..vectors import VectorFrontEnd
 from . import probes
 from .complement import Product
 from .inputs import Inputs
@@ -20,7 +21,13 @@ from .problem import MatrixProblem
 from .terms import Terms
 
 
-class MatrixFrontEnd(FrontEnd):
+def is_for_another_grid(snes: PETSc.SNES) -> bool:
+    """Tell whether -snes_grid_sequence has a grid at hand that the strain matrix does not fit."""
+    is_sequence = native.get("SNESGetGridSequence", snes, native.Int)
+    return bool(is_sequence and Inputs.of(snes).strain.getSize()[1] != snes.getSolution().getSize())
+
+
+class MatrixFrontEnd(VectorFrontEnd):
     """Reads the attached objects anew for each solve, and keeps the symbolic product."""
 
     def __init__(self, snes: PETSc.SNES, settings: Settings) -> None:
@@ -60,11 +67,6 @@ class MatrixFrontEnd(FrontEnd):
         vector.array_w[:] = values
         vector.setName(name)
         return vector
-
-    def values_of(self, solution: object) -> Array:
-        if not isinstance(solution, PETSc.Vec):
-            raise AuxFlowError("With plain PETSc, the reference solution must be a Vec.")
-        return solution.array_r.copy()
 
     def describe(self) -> list[str]:
         return self._lines

@@ -1,12 +1,15 @@
 """Learn from the user's residual what no argument of `attach` says, and check what they do say."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from ...core.stage import Stage, noise
 from ...errors import AuxFlowError
 from ...forms.traits import Traits
-from ...numerics import ACCUMULATED, HALF_DIGITS, SUMMED, Array, Mask
+from ...numerics import HALF_DIGITS, SUMMED, Array, Mask
+from ..products import traits_by_products
 from .terms import Terms, times
 
 _DISTURBANCE = 1e-3
@@ -52,13 +55,8 @@ def traits_of(terms: Terms, lifted: Mask) -> Traits:
     """Classify the other terms by their action on rough vectors."""
     if not (terms.inputs.other is None or isinstance(terms.inputs.other, PETSc.Mat)):
         return Traits()
-    rough, free = noise(terms.layout), ~terms.fixed
-    a, b, z = rough * (lifted & free), rough**2 * (lifted & free), rough * (~lifted & free)
-    pairs = (a, b), (b, a), (a, a), (z, z)
-    products = (left @ terms.others_times(terms.boundary, right) for left, right in pairs)
-    ab, ba, aa, zz = terms.points.ranks.total(*products)
-    symmetric = not zz and abs(ab - ba) <= ACCUMULATED * (abs(aa) + abs(ab))
-    return Traits(linear=True, symmetric=symmetric, pure=symmetric and not aa)
+    product = partial(terms.others_times, terms.boundary)
+    return traits_by_products(product, terms.layout, lifted, terms.fixed)
 
 
 def verify(terms: Terms, traits: Traits, law: object, x: Array, f: Array) -> None:

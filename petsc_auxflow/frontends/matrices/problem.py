@@ -12,6 +12,7 @@ from ...core.step import Complement, Linearisation
 from ...laws import Law
 from ...numerics import Array, inner
 from ...numerics.fields import Fields
+from ...petsc.composition import coarsen_by_products
 from ...petsc.runtime import copy_null_spaces, event
 from . import probes
 from .complement import Product
@@ -73,6 +74,7 @@ class MatrixProblem(Problem):
             matrix, pmat = self._product.assemble(g.T, m, k, others, self.fixed, pc)
         if jacobian := self.snes.getJacobian()[0]:
             copy_null_spaces(jacobian, matrix)
+        coarsen_by_products(self.ksp)
         return Complement(matrix, pmat, np.where(self.fixed, 0.0, 1.0))
 
     def other_energy(self, x: Array) -> float:

@@ -38,7 +38,7 @@ class Discretisation(NamedTuple):
 
     field: Shapes
     unknowns: Index
-    """For each node, where its components are in the solver's whole vector."""
+    """For each node, where its components are in the solver's whole vector, or -1 for a zero."""
     geometry: Shapes
     places: Callable[[], Array]
     """Returns the present coordinates of the geometry's nodes."""
@@ -105,13 +105,17 @@ class CellTables:
         """Learn the layout of the solver's vector. This and the methods on that are collective."""
         self._whole = PETSc.Vec().createMPI((owned, None), comm=comm)
         self._near = PETSc.Vec().createSeq(self.unknowns.size, comm=PETSc.COMM_SELF)
-        wanted = PETSc.IS().createGeneral(self.unknowns.astype(PETSc.IntType), PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._whole, wanted, self._near, None)
+        rows, self._absent = self.unknowns.ravel(), np.flatnonzero(self.unknowns < 0)
+        wanted, places = (
+            PETSc.IS().createGeneral(a.astype(PETSc.IntType), PETSc.COMM_SELF)
+            for a in (rows[rows >= 0], np.flatnonzero(rows >= 0))
+        )
+        self._scatter = PETSc.Scatter().create(self._whole, wanted, self._near, places)
         self.owners = self._whole.getOwnershipRanges()
 
-    def at_nodes(self, x: Array | Index) -> Array:
+    def at_nodes(self, x: Array | Index, absent: float = 0.0) -> Array:
         """Return the values of the unknown that the cells need, until the next call."""
-        self._whole.array_w[:] = x
+        self._whole.array_w[:], self._near.array_w[self._absent] = x, absent
         self._scatter.scatter(self._whole, self._near)
         return self._near.array_r
 

@@ -37,8 +37,9 @@ class Slots:
         self._finder, self._comm = cells.finder, matrix.comm.tompi4py()
         (numbers, rows), shape = storage.positions_in(matrix), cells.unknowns.shape
         both = numbers, np.where(fixed, -1, rows)
-        nodes = np.stack([cells.at_nodes(a).astype(int).reshape(shape) for a in both], axis=1)
-        owners = np.searchsorted(cells.owners, cells.unknowns[:, 0], side="right") - 1
+        nodes = np.stack([cells.at_nodes(a, -1).astype(int).reshape(shape) for a in both], axis=1)
+        owners = np.searchsorted(cells.owners, cells.unknowns.max(axis=1), side="right") - 1
+        owners[owners < 0] = self._comm.rank
         own = _Blocks(nodes, owners, cells.pattern().pairs)
         parts, end = (own, self._exchange(own)), 0
         self._targets = [np.full((len(a.pairs), 2 * shape[1] ** 2), -1, np.int32) for a in parts]

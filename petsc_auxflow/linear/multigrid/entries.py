@@ -5,13 +5,13 @@ petsc4py would copy them row by row, which takes as long as several cycles of mu
 
 import ctypes
 from ctypes import POINTER, byref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...numerics import Array, Index
-from ...petsc.native import Int, Pointer, Real, call
+from ...petsc.native import Int, Pointer, Real, array_at, call
 
 TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
 _GETTERS = {"AIJ": "MatSeqAIJGetArrayRead", "BAIJ": "MatSeqBAIJGetArray"}
@@ -34,7 +34,7 @@ class MatrixPart(NamedTuple):
     def values(self) -> Array:
         """Return a row for each block, which has it column by column. It is not a copy."""
         call(self.getter, self.handle, byref(data := POINTER(Real)()))
-        return _view(data, self.columns.size * self.size**2).reshape(-1, self.size**2)
+        return array_at(data, self.columns.size * self.size**2).reshape(-1, self.size**2)
 
     def rows(self) -> Index:
         """Return the owned row of each block."""
@@ -56,7 +56,7 @@ def parts_of(matrix: PETSc.Mat) -> list[MatrixPart]:
     inner, outer, numbers, count = Pointer(), Pointer(), POINTER(Int)(), Int()
     call(f"MatMPI{kind}GetSeq{kind}", matrix, byref(inner), byref(outer), byref(numbers))
     call("MatGetSize", outer, None, byref(count))
-    others = _view(numbers, count.value // size)
+    others = array_at(numbers, count.value // size)
     return [_part(inner, kind, size, owned), _part(outer, kind, size, others)]
 
 
@@ -64,12 +64,8 @@ def _part(handle: ctypes.c_void_p, kind: str, size: int, numbers: Index) -> Matr
     rows, starts, columns, done = Int(), POINTER(Int)(), POINTER(Int)(), ctypes.c_bool()
     flags = Int(0), ctypes.c_bool(False), ctypes.c_bool(size > 1)  # shift, symmetric, by blocks
     call("MatGetRowIJ", handle, *flags, byref(rows), byref(starts), byref(columns), byref(done))
-    ends = _view(starts, rows.value + 1)
-    return MatrixPart(handle, size, ends, _view(columns, ends[-1]), numbers, _GETTERS[kind])
-
-
-def _view(pointer: Any, size: int) -> Any:
-    return np.ctypeslib.as_array(pointer, (size,)) if size else np.empty(0, pointer._type_)
+    ends = array_at(starts, rows.value + 1)
+    return MatrixPart(handle, size, ends, array_at(columns, ends[-1]), numbers, _GETTERS[kind])
 
 
 def renew_inverse_diagonal(matrix: PETSc.Mat) -> None:
@@ -80,7 +76,7 @@ def renew_inverse_diagonal(matrix: PETSc.Mat) -> None:
     blocks = part.values()[part.rows() == part.columns].reshape(-1, part.size, part.size)
     call("MatInvertBlockDiagonal", part.handle, byref(kept := POINTER(Real)()))
     is_regular = np.linalg.slogdet(blocks).sign != 0
-    inverses = _view(kept, blocks.size).reshape(blocks.shape)
+    inverses = array_at(kept, blocks.size).reshape(blocks.shape)
     inverses[is_regular] = np.linalg.inv(blocks[is_regular])
 
 

@@ -4,14 +4,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...numerics import Array, Index, Mask
+from ...numerics import HALF_DIGITS, Array, Index, Mask
 from ...petsc.blocks import rows_of
 from .entries import block_entries, block_size, parts_of, pattern
 from .space import Space, matrix_of, values_at
 
 
 class Galerkin:
-    """Coarse functions that do not vanish on the Dirichlet rows are left out of P.
+    """Coarse functions that do not vanish on the Dirichlet rows, or lack a row, are left out of P.
 
     Their rows of the coarse matrix get a diagonal entry, so that each vertex keeps a whole block.
     """
@@ -24,7 +24,7 @@ class Galerkin:
         self._held, marks = P.createVecs()
         marks.array_w[:] = fixed
         P.multTranspose(marks, self._held)
-        marks.array_w[:] = ~fixed
+        marks.array_w[:] = ~fixed & (whole.max(axis=1).toarray().ravel() > 1 - HALF_DIGITS)
         P.multTranspose(marks, kept := self._held.duplicate())
         self._is_left_out = (self._held.array_r != 0) | (kept.array_r == 0)
         kept.array_w[:] = ~self._is_left_out

@@ -9,12 +9,30 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...numerics import Array
-from .entries import TYPES, block_size, parts_of
+from ...numerics import Array, Index
+from .entries import TYPES, block_size, parts_of, pattern
 from .space import values_at
 
 _MARGIN = 2
 """No row of the mass may exceed that diagonal by more. At a constant viscosity few do."""
+
+
+def stand_in_for_mass(pc: PETSc.PC, mass: PETSc.Mat | None, order: Index) -> PETSc.Mat:
+    """Give the rows of a mass matrix that no lifted term covers the diagonal of the blocks."""
+    _, A, gradient, B, _ = pc.getOperators()[0].getSchurComplementSubMatrices()
+    if mass is None:
+        own = np.arange(*B.getOwnershipRange())
+        mass = pattern(own.size, 1, own, own, pc.comm)
+        mass.setValuesCOO(np.zeros(own.size))
+    diagonal = mass.getDiagonal()
+    if pc.comm.tompi4py().allreduce(np.any(is_bare := diagonal.array_r[order] == 0)):
+        scaled = gradient.duplicate(copy=True)
+        (softness := A.getDiagonal()).reciprocal()
+        scaled.diagonalScale(softness)
+        diagonal.array_w[order[is_bare]] = -B.matMult(scaled).getDiagonal().array_r[is_bare]
+        mass.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        mass.setDiagonal(diagonal)
+    return mass
 
 
 def excess(pc: PETSc.PC, mass: Array) -> Array | float:

@@ -257,7 +257,7 @@ class Accuracy:
         return bool(np.all(moved > self.allowed(NEGLIGIBLE)))
 
     def _floating(self) -> Mask:
-        return self._fields.floating(self._problem.fixed)
+        return self._problem.floating()
 
     def _rest(self) -> Array:
         """Return the state whose free unknowns are at the level of the Dirichlet values, or 0."""

@@ -16,7 +16,7 @@ def with_cause(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
     """Return a failure with all that can be said of its cause."""
     fields, fixed = flow.problem.fields, flow.problem.fixed
     rays = [failure.d * ~fixed] if isinstance(failure, Unbounded) else []
-    drift = np.sign(fields.levelled(at.f, fixed)) * fields.floating(fixed)
+    drift = np.sign(fields.levelled(at.f, fixed)) * flow.problem.floating()
     rays += [drift, -drift]
     if not failure.final and _has_no_solution(flow, at, rays):
         return Diverged(

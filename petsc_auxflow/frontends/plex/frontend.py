@@ -1,0 +1,90 @@
+"""What lasts between the solves on a DMPlex."""
+
+from collections.abc import Hashable
+
+from petsc4py import PETSc
+
+from ...core.problem import Outline, Posed
+from ...core.stage import Stage
+from ...numerics import Array
+from ..opaque import OpaqueFrontEnd
+from ..vectors import VectorFrontEnd
+from .points import Role
+from .problem import Evaluation, PlexProblem
+from .space import lagrange_degree
+from .stokes import split_by_numbers
+from .weakform import FluxKey, regions_of
+
+
+class PlexFrontEnd(VectorFrontEnd):
+    """The problem of each solve is made while the front end is chosen, and is then `ready`."""
+
+    def __init__(
+        self, problem: PlexProblem, lines: list[str], identity: Hashable, balance: bool
+    ) -> None:
+        self.ready: PlexProblem | None = problem
+        self.model, self._lines, self.identity, self.balance = (
+            problem.model,
+            lines,
+            identity,
+            balance,
+        )
+
+    def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> Posed:
+        problem, self.ready, model = self.ready, None, self.model
+        model.balance = self.balance
+        if problem is None or problem.ranks.any(problem.stage.start != x.array_r):
+            stage = Stage.of(snes, x)
+            guess = Evaluation.of(stage, model.terms, stage.guess, Role.OWN_FLUX)
+            problem = PlexProblem(stage, model, guess)
+        return problem, problem.measure(problem.stage.guess)[0]
+
+    def outline(self) -> Outline:
+        model, dm = self.model, self.model.plex.dm
+        return Outline(
+            dm.createGlobalVec().getSize(),
+            model.plex.dim,
+            lagrange_degree(dm, [region for region in regions_of(dm) if 0 in region.fields], 0),
+            tuple(map(len, model.fields.components)),
+            model.traits.has_energy and all(t.field == 0 and t.sign > 0 for t in model.terms),
+            dm.getMatType() in (None, "aij", "seqaij", "mpiaij"),
+        )
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
+        self.model.stands_alone = True
+        split_by_numbers(snes.getKSP().getPC(), snes.getDM())
+
+    def field(self, values: Array, term: int, name: str) -> PETSc.Vec:
+        vector = PETSc.Vec().createWithArray(values.copy(), comm=self.model.plex.dm.comm)
+        return self.like_unknown(vector, name)
+
+    def describe(self) -> list[str]:
+        lines, ranks = [], self.model.plex.ranks
+        for number, term in enumerate(self.model.terms):
+            size, points = term.law.flux.outputs, ranks.total(term.tables.size)[0]
+            lines.append(
+                f"term {number}: the flux of {term.key.name()} has a viscosity, whose strain has "
+                f"{term.law.rows} of the gradient's {size} components, at {points:.0f} points"
+            )
+        lines += [f"not lifted, treated as Newton would: {line}" for line in self._lines]
+        return [*lines, f"the last S was assembled by {self.model.jacobian.path}"]
+
+
+class PlexUnlifted(OpaqueFrontEnd):
+    """Other data may bring a law out. It looks again at new constants, and ever more seldom."""
+
+    def __init__(self, why: str, identity: Hashable, keys: list[FluxKey], solves: int) -> None:
+        super().__init__(why)
+        self.identity, self.solves, self._constants = identity, solves, _constants_of(keys)
+
+    def is_due(self, keys: list[FluxKey]) -> bool:
+        """Count a solve, and tell whether to look again."""
+        self.solves += 1
+        return self.solves.bit_count() == 1 or _constants_of(keys) != self._constants
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
+        split_by_numbers(snes.getKSP().getPC(), snes.getDM())
+
+
+def _constants_of(keys: list[FluxKey]) -> list[bytes]:
+    return [key.region.constants().tobytes() for key in keys]

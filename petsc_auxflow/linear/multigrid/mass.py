@@ -1,0 +1,78 @@
+"""PCViscousMass, where no Firedrake makes its matrix."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...numerics import Array, Index
+from ...petsc.runtime import as_vec, with_error_text
+from .pressure import excess, stand_in_for_mass
+
+
+class Mass(Protocol):
+    """The pressure's mass matrix over the viscosity, as a front end makes it."""
+
+    def present(self) -> tuple[PETSc.Mat, Index] | None:
+        """Return the matrix, and the row of it that each entry of the split belongs to."""
+
+
+_LENT: ContextVar[Mass] = ContextVar("mass")
+"""A PC has no way to find its solver."""
+
+
+@contextmanager
+def lent(mass: Mass) -> Iterator[None]:
+    """Make a mass the one that PCViscousMass uses."""
+    token = _LENT.set(mass)
+    try:
+        yield
+    finally:
+        _LENT.reset(token)
+
+
+class PCViscousMass:
+    """Approximates the pressure's Schur complement by a mass matrix over AuxFlow's viscosity.
+
+        -fieldsplit_1_pc_type python -fieldsplit_1_pc_python_type petsc_auxflow.PCViscousMass
+
+    Its inner PC has the prefix `Mp_`. Where nothing is lifted, it takes a diagonal from the blocks.
+    """
+
+    _inner: PETSc.PC | None = None
+    _made: tuple[Index, Array | float] | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Note that the matrix has changed."""
+        self._made = None
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the inner PC of the mass matrix."""
+        order, more = self._made = self._made or self._make(pc)
+        assert self._inner is not None
+        with as_vec(x, 0.0) as given, as_vec(x, 0.0) as found:
+            given.array_w[order] = x.array_r
+            self._inner.apply(given, found)
+            y.array_w[:] = found.array_r[order] + more * x.array_r
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Show the inner PC."""
+        if self._inner is not None:
+            self._inner.view(viewer)
+
+    def _make(self, pc: PETSc.PC) -> tuple[Index, Array | float]:
+        with with_error_text():
+            found = (mass := _LENT.get(None)) and mass.present()
+        matrix, order = found or (None, np.arange(pc.getOperators()[0].getLocalSize()[0]))
+        matrix = stand_in_for_mass(pc, matrix, order)
+        if self._inner is None or self._inner.getOperators()[1] != matrix:
+            self._inner = PETSc.PC().create(pc.comm)
+            self._inner.incrementTabLevel(1, parent=pc)
+            self._inner.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}Mp_")
+            self._inner.setOperators(matrix)
+            self._inner.setFromOptions()
+        self._inner.setOperators(matrix)  # which has it set up again if the values have changed
+        return order, excess(pc, matrix.getDiagonal().array_r[order])
