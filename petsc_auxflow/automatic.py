@@ -11,13 +11,17 @@ from .petsc import limits
 from .petsc.runtime import memory_of, with_options
 from .presets import preset
 
-_LOW_ORDER = {"pc_type": "python", "pc_python_type": "petsc_auxflow.PCLowOrder"}
+_PYTHON = {
+    "low order": ("cg", "petsc_auxflow.PCLowOrder"),
+    "superlu": ("preonly", "petsc_auxflow.linear.superlu.SuperLU"),
+}
+"""The choices that have no preset."""
 _DIRECT_UP_TO = {(False, 2): 4_000, (False, 3): 3_000, (True, 2): 200_000, (True, 3): 6_000}
 """For one field or a Stokes flow, and by dimension, the unknowns up to which MUMPS is as fast."""
 _FACTOR_BYTES = {2: (700, 1.1), 3: (500, 4 / 3)}
 """By dimension, a and b such that MUMPS needs about a nᵇ bytes for n unknowns of a Stokes flow."""
 _MOST_ITERATIONS = 300
-"""Multigrid that needs more for one solve gives way to MUMPS, if there is room for that."""
+"""Multigrid that needs more for one solve gives way to a factor, if there is room for that."""
 
 
 class Choice(NamedTuple):
@@ -29,14 +33,26 @@ class Choice(NamedTuple):
     @property
     def options(self) -> dict[str, str]:
         """Its options, with no prefix."""
-        options = preset(self.name) if self.name != "low order" else {"ksp_type": "cg"} | _LOW_ORDER
-        return {k: v for k, v in options.items() if "snes_" not in k and "mat_type" not in k}
+        if self.name in _PYTHON:
+            ksp, pc = _PYTHON[self.name]
+            return {"ksp_type": ksp, "pc_type": "python", "pc_python_type": pc}
+        return {k: v for k, v in preset(self.name).items() if "snes_" not in k}
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it factorises the matrix."""
+        return self.name in ("mumps", "superlu")
+
+
+def direct(reason: str) -> Choice:
+    """Return the direct solver that this build of PETSc allows."""
+    return Choice("mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu", reason)
 
 
 def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
     """Return the fastest solver that suits a problem, and a type of KSP if the user has set one."""
     if outline is None:
-        return Choice("mumps", "no viscosity was lifted from a form")
+        return direct("no viscosity was lifted from a form or a DS")
     unknowns, dimension, degree, components, is_elliptic, is_assembled = outline
     is_stokes = components == (dimension, 1) and degree > 1
     name = "stokes" if is_stokes else "low order" if degree > 1 else "gamg"
@@ -52,20 +68,20 @@ def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
         (limit is None or unknowns <= limit, f"{size} are few enough to factorise"),
     ):
         if is_unfit:
-            return Choice("mumps", reason)
+            return direct(reason)
     kind = "a Stokes flow" if is_stokes else "one field"
     return Choice(name, f"the problem is symmetric, with {kind} of degree {degree} and {size}")
 
 
 class Undecided:
-    """Holds the place of the PC until AuxFlow chooses. Under another solver, it is MUMPS."""
+    """Holds the place of the PC until AuxFlow chooses. Under another solver, it factorises."""
 
     _lu: PETSc.PC | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the matrix."""
         prefix = f"{pc.getOptionsPrefix() or ''}undecided_"
-        with with_options(prefix, Choice("mumps", "").options):
+        with with_options(prefix, direct("").options):
             if self._lu is None:
                 self._lu = PETSc.PC().create(pc.comm)
                 self._lu.setOptionsPrefix(prefix)
@@ -90,7 +106,7 @@ class Chooser:
     def __init__(self) -> None:
         self.choice: Choice | None = None
         self.has_reserve = False
-        """Whether MUMPS is yet to be tried if the choice fails."""
+        """Whether a direct solver is yet to be tried if the choice fails."""
         self._ksp_type: str | None = None
         """The user's, if they have set one."""
         self._failure = ""
@@ -114,23 +130,29 @@ class Chooser:
                 front_end.store_in_blocks(snes, True)
             return
         choice = choose(outline := front_end.outline(), self._ksp_type)
-        self.choice = choice = Choice("mumps", self._failure) if self._failure else choice
+        self.choice = choice = direct(self._failure) if self._failure else choice
         kinds = {k: v for k, v in choice.options.items() if k in ("pc_type", "pc_python_type")}
         self._stack.close()
         self._stack.enter_context(with_options(prefix, choice.options))
         self._stack.enter_context(with_options(prefix, kinds, override=True))
         if before is None or before.name != choice.name:
-            self.has_reserve = choice.name != "mumps" and _has_room(outline, snes.comm)
-            _set_up(ksp, self._ksp_type or choice.options["ksp_type"])
+            self.has_reserve = not choice.is_direct and _has_room(outline, snes.comm)
+            _set_up(ksp, self._ksp_type or _kind_for(choice, snes, front_end))
             if self.has_reserve and not limits.is_set(snes, "ksp_max_it"):
                 ksp.setTolerances(max_it=_MOST_ITERATIONS)
         front_end.balance |= choice.name == "stokes"
         front_end.store_in_blocks(snes, choice.name in ("stokes", "low order"))
 
     def give_way(self, reason: str) -> None:
-        """Choose MUMPS for good, as a solve has failed."""
+        """Choose a direct solver for good, as a solve has failed."""
         assert self.choice is not None
         self._failure = f"a solve with {self.choice.name} ended with {reason}"
+
+
+def _kind_for(choice: Choice, snes: PETSc.SNES, front_end: FrontEnd) -> str:
+    """The factor of a matrix that the user has meant as a preconditioner is no more than that."""
+    (A, P, _), kind = snes.getJacobian(), choice.options["ksp_type"]
+    return "gmres" if kind == "preonly" and A != P and front_end.outline() is None else kind
 
 
 def _has_room(outline: Outline | None, comm: PETSc.Comm) -> bool:

@@ -257,6 +257,7 @@ class LinearSolver:
         if not self.is_exact or matrix.getType() == "python":
             return self.back_solve(residual, self.tolerance(needed=needed))
         self.tally.back_solves += 1
+        self.tally.iterations += 1
         with self._vectors(self._kept.complement, residual, None) as (rhs, solution):
             operators.apply_factor(self._ksp, matrix, rhs, solution)
             return Correction(self.increment(solution, residual, False), np.zeros_like(residual))

@@ -17,10 +17,10 @@ from ...options import STEM, Settings
 from ...petsc import members, native
 from ...petsc.bounds import bounds_of
 from ...petsc.runtime import event, raise_together
-from ..opaque import OpaqueFrontEnd, left_to_petsc
+from ..opaque import left_to_petsc
 from ..tables.cells import Uncovered
 from .detect import LINEAR, holds, sample_of
-from .frontend import PlexFrontEnd, PlexUnlifted
+from .frontend import PlexFrontEnd, PlexUnlifted, RateStage
 from .mesh import Plex
 from .model import Model
 from .points import Role, kernels
@@ -37,19 +37,21 @@ def plex_front_end(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None)
     """Return `known` if it still describes the SNES, with the problem of this solve made ready."""
     if settings.law:
         raise AuxFlowError(f"-{STEM}law needs a strain matrix; on a DMPlex, the DS has the law.")
+    known = known.others if isinstance(known, RateStage) else known
     dm, counts = snes.getDM(), members.of(snes, members.Counts)
     keys = [key for region in regions_of(dm) for key in keys_of(region)]
     identity, any_rank = _identity(dm, keys), dm.comm.tompi4py().allreduce
     is_same = not any_rank(getattr(known, "identity", None) != identity)
     if isinstance(known, PlexUnlifted) and is_same and not any_rank(known.is_due(keys)):
         return known
+    native.set_up_matrices_once(snes)
     evaluations = counts.nfuncs
     try:
         with event("AuxFlowDetect"):
             stage = _stage_of(snes)
             if not stage.weight:
                 counts.nfuncs = evaluations
-                return OpaqueFrontEnd("this stage solves for the time derivative")
+                return RateStage(known)
             clip = partial(_clipped, stage, bounds_of(snes, stage.layout, settings))
             if isinstance(known, PlexFrontEnd) and is_same:
                 with suppress(Uncovered):
@@ -118,7 +120,6 @@ def _analyse(
             lines.append(f"{term.key.name()}: {why}")
     if not lifted:
         raise Uncovered("; ".join(sorted(lines, key=lambda line: LINEAR in line)[:1]))
-    native.set_up_matrices_once(snes)
     if snes.getJacobian()[1].getType() in ("mffd", "shell", "python"):
         raise Uncovered("there is no matrix to put S in")
     model = Model(plex, lifted, plex.fields(regions))

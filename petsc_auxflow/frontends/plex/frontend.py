@@ -4,15 +4,16 @@ from collections.abc import Hashable
 
 from petsc4py import PETSc
 
-from ...core.problem import Outline, Posed
+from ...core.problem import FrontEnd, Outline, Posed
 from ...core.stage import Stage
 from ...numerics import Array
 from ..opaque import OpaqueFrontEnd
 from ..vectors import VectorFrontEnd
+from .jacobian import matrices_of
 from .points import Role
 from .problem import Evaluation, PlexProblem
 from .space import lagrange_degree
-from .stokes import split_by_numbers
+from .stokes import add_rigid_motions, split_by_numbers
 from .weakform import FluxKey, regions_of
 
 
@@ -23,6 +24,7 @@ class PlexFrontEnd(VectorFrontEnd):
         self, problem: PlexProblem, lines: list[str], identity: Hashable, balance: bool
     ) -> None:
         self.ready: PlexProblem | None = problem
+        self._is_aij = matrices_of(problem.snes)[0].getType()[3:] == "aij"
         self.model, self._lines, self.identity, self.balance = (
             problem.model,
             lines,
@@ -33,6 +35,8 @@ class PlexFrontEnd(VectorFrontEnd):
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> Posed:
         problem, self.ready, model = self.ready, None, self.model
         model.balance = self.balance
+        if snes.getKSP().getPC().getType() == "gamg" and len(model.fields.components) == 1:
+            add_rigid_motions(snes.getJacobian()[1], model.plex.dm)
         if problem is None or problem.ranks.any(problem.stage.start != x.array_r):
             stage = Stage.of(snes, x)
             guess = Evaluation.of(stage, model.terms, stage.guess, Role.OWN_FLUX)
@@ -47,7 +51,7 @@ class PlexFrontEnd(VectorFrontEnd):
             lagrange_degree(dm, [region for region in regions_of(dm) if 0 in region.fields], 0),
             tuple(map(len, model.fields.components)),
             model.traits.has_energy and all(t.field == 0 and t.sign > 0 for t in model.terms),
-            dm.getMatType() in (None, "aij", "seqaij", "mpiaij"),
+            self._is_aij,
         )
 
     def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
@@ -68,6 +72,15 @@ class PlexFrontEnd(VectorFrontEnd):
             )
         lines += [f"not lifted, treated as Newton would: {line}" for line in self._lines]
         return [*lines, f"the last S was assembled by {self.model.jacobian.path}"]
+
+
+class RateStage(OpaqueFrontEnd):
+    """That of a stage of a TS which solves for the time derivative."""
+
+    def __init__(self, others: FrontEnd | None) -> None:
+        super().__init__("this stage solves for the time derivative")
+        self.others = others
+        """The front end of the other stages."""
 
 
 class PlexUnlifted(OpaqueFrontEnd):

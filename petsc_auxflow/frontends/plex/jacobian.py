@@ -30,6 +30,8 @@ class Jacobian:
         self._terms, self._fillers = terms, (Filler(), Filler())
         self.path = "PETSc"
         """What has assembled the viscous terms of the last matrix."""
+        self.is_differenced = False
+        """Whether it takes differences of the residual, from the one that the SNES holds."""
 
     def remainder(self, stage: Stage, x: Array) -> PETSc.Mat:
         """Return the derivative of the terms that are not lifted, as a new matrix."""
@@ -92,6 +94,7 @@ class Jacobian:
         for term, (_, flux), hooks in zip(self._terms, fluxes, own, strict=True):
             is_replaced = any(hook.calls for _, hook in hooks if hook.role == Role.TANGENT)
             is_differenced = flux.calls and storage.is_sparse(matrices_of(snes)[0])
+            self.is_differenced |= bool(snes.comm.tompi4py().allreduce(flux.calls))
             if snes.comm.tompi4py().allreduce(
                 term.tables.size and not (is_replaced or is_differenced)
             ):

@@ -154,7 +154,8 @@ class PlexProblem(Problem):
     def learn(self, x: Array) -> None:
         """Assemble the terms that are not lifted, and see what their matrix says of them."""
         model, seen = self.model, self._evaluate(x, Role.REST)
-        self._affine = _Affine(x, seen.f, matrix := model.jacobian.remainder(self.stage, x))
+        with self._as_function(seen):
+            self._affine = _Affine(x, seen.f, matrix := model.jacobian.remainder(self.stage, x))
         with as_vec(self.layout, 0.0) as diagonal:
             has_diagonal = model.fields.holding(matrix.getDiagonal(diagonal).array_r != 0)
         model.multipliers = model.fields.rows_of(set(np.flatnonzero(~has_diagonal))) & ~self.lifted
@@ -185,10 +186,10 @@ class PlexProblem(Problem):
         model, x, matrices = self.model, given.at.x, self._matrices()
         self.examine(x)
         remainder = self._affine.matrix if self._affine and self.traits.linear else None
-        if not remainder or len(matrices) > 1:
-            self._evaluate(x)  # a TS makes the time derivative only for the residual
-        model.jacobian.assemble(self.stage, given, len(matrices), remainder)
-        self._last = self._last._replace(x=x * np.nan)  # differences may have come after it
+        with self._as_function(
+            self._evaluate(x, Role.REST if model.jacobian.is_differenced else None)
+        ):
+            model.jacobian.assemble(self.stage, given, len(matrices), remainder)
         if model.balance:
             model.row_scale = constraint_weights(self, matrices[0])
             with as_vec(self.layout, model.row_scale) as scale:
@@ -199,6 +200,18 @@ class PlexProblem(Problem):
         if model.stands_alone or model.balance:
             model.mass.follow(given, self._readings, partial(times, self, matrices[0]))
         coarsen_by_products(self.ksp)
+
+    @contextmanager
+    def _as_function(self, seen: Evaluation) -> Iterator[None]:
+        """A Jacobian may count on the last residual: for a TS's time derivative, or differences."""
+        function = self.snes.getFunction()[0]
+        own, function.array_w[:] = function.array_r.copy(), seen.f * self.stage.scale
+        try:
+            yield
+        finally:
+            function.array_w[:] = own
+            if self.model.jacobian.is_differenced:
+                self._last = seen._replace(x=seen.x * np.nan)
 
     def _matrices(self) -> list[PETSc.Mat]:
         return matrices_of(self.snes)[: 1 if self.model.stands_alone else 2]

@@ -1,6 +1,7 @@
-"""What the preset `stokes` needs on a DMPlex: splits, balanced rows and the pressure's mass."""
+"""What our presets need on a DMPlex: splits, rigid motions, balanced rows and a pressure's mass."""
 
 from collections.abc import Callable, Sequence
+from ctypes import byref
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,6 +22,15 @@ def split_by_numbers(pc: PETSc.PC, dm: PETSc.DM) -> None:
     """Name the splits as the preset does. The DM would give them the names of its fields."""
     if pc.getType() == "fieldsplit" and not native.has_splits(pc):
         pc.setFieldSplitIS(*((str(i), dm.createSubDM(i)[0]) for i in range(dm.getNumFields())))
+
+
+def add_rigid_motions(matrix: PETSc.Mat, dm: PETSc.DM) -> None:
+    """Give the matrix of a vector field its near-null space, unless the user has done so."""
+    is_vector = dm.getLocalSection().getFieldComponents(0) == dm.getDimension() > 1
+    if is_vector and not matrix.getNearNullSpace():
+        native.call("DMPlexCreateRigidBody", dm, native.Int(0), byref(modes := native.Pointer()))
+        native.call("MatSetNearNullSpace", matrix, modes)
+        native.call("MatNullSpaceDestroy", byref(modes))
 
 
 def constraint_weights(problem: Problem, matrix: PETSc.Mat) -> Array:
