@@ -41,6 +41,16 @@ def run(*words, ranks=1, status=0, cwd=ROOT, env=ENVIRONMENT):
     return result
 
 
+def compiled(source, folder):
+    """Build a C program against the PETSc of petsc4py, and return its path."""
+    import petsc4py
+
+    lib = Path("{PETSC_DIR}/{PETSC_ARCH}/lib".format(**petsc4py.get_config()))
+    flags = run("pkg-config", "--cflags", "--libs", lib / "pkgconfig/PETSc.pc").stdout.split()
+    run("mpicc", "-O1", source, "-o", folder / source.stem, *flags, f"-Wl,-rpath,{lib}", "-lm")
+    return folder / source.stem
+
+
 def python(*words, **arguments):
     return run(sys.executable, *words, **arguments)
 

@@ -9,9 +9,21 @@ import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
 from plain import Poisson, configure, distribute, gathered, vector
-from processes import ENVIRONMENT, HIDE_FIREDRAKE, ROOT, message_of, python, run, without_firedrake
+from processes import (
+    ENVIRONMENT,
+    HIDE_FIREDRAKE,
+    ROOT,
+    compiled,
+    message_of,
+    python,
+    run,
+    viewed,
+    without_firedrake,
+)
 
-from petsc_auxflow import laws
+from petsc_auxflow import attach, laws
+from petsc_auxflow.automatic import Choice
+from petsc_auxflow.petsc.runtime import with_options
 
 
 def test_import_starts_nothing():
@@ -99,7 +111,6 @@ def test_what_does_not_fit_is_named():
         ({"law": laws.PowerLaw(3)}, "disagrees with the residual"),
         ({"weights": vector(2 * problem.areas)}, "disagrees with the residual"),
         ({"other": distribute(sp.eye(size))}, "disagrees with the residual"),
-        ({"strain": None, "weights": None}, "neither a form nor a strain operator"),
     ]
     if PETSc.COMM_WORLD.size > 1:
         lopsided = PETSc.Vec().createMPI((len(problem.areas) * (PETSc.COMM_WORLD.rank == 0), None))
@@ -192,22 +203,7 @@ def test_stokes_example():
 
 
 def test_c_example(tmp_path):
-    import petsc4py
-
-    config = petsc4py.get_config()
-    lib = os.path.join(config["PETSC_DIR"], config["PETSC_ARCH"], "lib")
-    flags = run(
-        "pkg-config", "--cflags", "--libs", os.path.join(lib, "pkgconfig", "PETSc.pc")
-    ).stdout.split()
-    run(
-        "mpicc",
-        ROOT / "examples/petsc/pipe.c",
-        "-o",
-        tmp_path / "pipe",
-        *flags,
-        f"-Wl,-rpath,{lib}",
-        "-lm",
-    )
+    compiled(ROOT / "examples/petsc/pipe.c", tmp_path)
     (tmp_path / "firedrake.py").write_text("raise ImportError")
     env = ENVIRONMENT | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
     for ranks, p in ((1, 1.5), (2, 10)):
@@ -223,3 +219,66 @@ def test_c_example(tmp_path):
             run(tmp_path / "pipe", *words, "-snes_auxflow_law_p", p, ranks=ranks, env=env).stdout
         )
         assert count <= 10 and peak == pytest.approx((p - 1) / p * 2 ** (-1 / (p - 1)), rel=1e-3)
+
+
+@without_firedrake(1)
+def test_a_program_that_hides_its_points_gets_newtons_steps():
+    problem = Poisson(2)
+    snes = problem.snes(
+        {"snes_fd": 1, "pc_factor_mat_solver_type": "petsc"}, strain=None, weights=None
+    )
+    snes.solve(None, problem.x)
+    assert snes.is_converged and "attach" in viewed(snes) and snes.getLinearSolveIterations() > 0
+    refusing = problem.snes({"snes_auxflow_fallback": False}, strain=None, weights=None)
+    assert "hides its quadrature points" in message_of(lambda: refusing.solve(None, problem.x))
+
+
+@without_firedrake(1)
+def test_habits_on_a_dmda():
+    """-(u' + u'³)' = 1, with the strain matrix of 65 nodes. Newton's method gives the answer."""
+
+    def residual(snes, x, f):
+        g = (n := x.size - 1) * np.diff(x.array_r)
+        f.array[1:-1], f.array[[0, n]] = -np.diff(g + g**3) - 9 / n, x.array_r[[0, n]]
+
+    def jacobian(snes, x, A, P):
+        g = (n := x.size - 1) * np.diff(x.array_r)
+        P.zeroEntries()
+        for i, k in enumerate(n * (1 + 3 * g * g)):
+            P.setValues([i, i + 1], [i, i + 1], [k, -k, -k, k], addv=True)
+        P.assemble(), P.zeroRowsColumns([0, n]), A.assemble()
+
+    def solved(options):
+        snes, da = PETSc.SNES().create(), PETSc.DMDA().create((65,), stencil_width=1)
+        snes.setDM(da), snes.setFunction(residual), snes.setJacobian(jacobian)
+        D = distribute(sp.diags([-64.0, 64.0], [0, 1], (64, 65)))
+        ends, weights = PETSc.IS().createGeneral([0, 64]), vector(np.full(64, 1 / 64))
+        attach(snes, strain=D, weights=weights, law=lambda c: 1 + c, dirichlet=ends)
+        with with_options(None, options):
+            snes.setFromOptions()
+            snes.solve(None, da.createGlobalVec())
+        assert snes.is_converged and snes.getLinearSolveIterations() > 0
+        return snes.getSolution().max()[1], snes.its
+
+    ours = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
+    for habit in (
+        {"pc_type": "mg", "pc_mg_levels": "3"},
+        {"snes_mf_operator": "1"},
+        {"snes_grid_sequence": "2"},
+    ):
+        (top, steps), (newtons, most) = solved(ours | habit), solved(habit)
+        assert top == pytest.approx(newtons, rel=1e-7) and steps <= most
+
+
+@without_firedrake(1, 2)
+def test_the_direct_solver_for_a_petsc_without_mumps():
+    """A saddle point in wild units, whose last block is zero."""
+    rng, size = np.random.default_rng(0), 12
+    A, B = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)), rng.normal(size=(4, size))
+    matrix, exact = sp.bmat([[1e20 * A, B.T], [B, None]]), rng.normal(size=size + 4)
+    exact[size:] *= 1e20
+    ksp, x = PETSc.KSP().create(), vector(0 * exact)
+    ksp.setOperators(distribute(matrix)), ksp.setType("preonly"), ksp.getPC().setType("python")
+    ksp.getPC().setPythonType(Choice("superlu", "").options["pc_python_type"])
+    ksp.solve(vector(matrix @ exact), x)
+    assert gathered(x) == pytest.approx(exact, rel=1e-9)

@@ -43,11 +43,6 @@ static void by_velocity(POINT, PetscReal shift, PLACE, PetscScalar g[])
 
 static void minus_identity(POINT, PetscReal shift, PLACE, PetscScalar g[]) { EACH(i) g[i * dim + i] = -1; }
 
-static PetscErrorCode zero(PetscInt dim, PetscReal t, const PetscReal x[], PetscInt n, PetscScalar *u, void *context)
-{
-  return PetscArrayzero(u, n);
-}
-
 static PetscErrorCode walls(PetscInt dim, PetscReal t, const PetscReal x[], PetscInt n, PetscScalar *u, void *context)
 {
   EACH(i) u[i] = 0;
@@ -58,13 +53,15 @@ static PetscErrorCode walls(PetscInt dim, PetscReal t, const PetscReal x[], Pets
 /* The walls leave the pressure free by a constant. */
 static PetscErrorCode remove_level(DM dm, Mat J)
 {
+  DM           field;
   IS           rows;
   Vec          level;
   MatNullSpace constants;
   PetscInt     pressure = 1;
 
   PetscFunctionBeginUser;
-  PetscCall(DMCreateSubDM(dm, 1, &pressure, &rows, NULL));
+  PetscCall(DMCreateSubDM(dm, 1, &pressure, &rows, &field));
+  PetscCall(DMDestroy(&field));
   PetscCall(DMCreateGlobalVector(dm, &level));
   PetscCall(VecISSet(level, rows, 1));
   PetscCall(VecNormalize(level, NULL));
@@ -78,16 +75,17 @@ static PetscErrorCode remove_level(DM dm, Mat J)
 
 int main(int argc, char **argv)
 {
-  DM                  dm;
+  DM                  dm, flow;
+  IS                  rows;
   PetscFE             velocity, pressure;
   PetscDS             ds;
   DMLabel             boundary;
   SNES                snes;
   Mat                 J;
-  Vec                 u;
-  PetscInt            dim, one = 1, steps;
+  Vec                 u, part;
+  PetscInt            dim, first = 0, one = 1, steps;
   PetscBool           simplex;
-  PetscReal           k[CONSTANTS] = {1, 0.5, 10, 1e-4}, norms[2];
+  PetscReal           k[CONSTANTS] = {1, 0.5, 10, 1e-4}, least;
   PetscLogDouble      start, end;
   SNESConvergedReason reason;
 
@@ -129,9 +127,14 @@ int main(int argc, char **argv)
   PetscCall(PetscTime(&end));
   PetscCall(SNESGetConvergedReason(snes, &reason));
   PetscCall(SNESGetIterationNumber(snes, &steps));
-  PetscCall(DMComputeL2FieldDiff(dm, 0, (PetscSimplePointFn *[]){zero, zero}, NULL, u, norms));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "reason %d steps %" PetscInt_FMT " seconds %.3g speed %.8g\n", (int)reason, steps, end - start, (double)norms[0]));
+  PetscCall(DMCreateSubDM(dm, 1, &first, &rows, &flow));
+  PetscCall(VecGetSubVector(u, rows, &part));
+  PetscCall(VecMin(part, NULL, &least));
+  PetscCall(VecRestoreSubVector(u, rows, &part));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "reason %d steps %" PetscInt_FMT " seconds %.3g backflow %.8g\n", (int)reason, steps, end - start, (double)-least));
   PetscCall(VecDestroy(&u));
+  PetscCall(ISDestroy(&rows));
+  PetscCall(DMDestroy(&flow));
   PetscCall(MatDestroy(&J));
   PetscCall(SNESDestroy(&snes));
   PetscCall(PetscFEDestroy(&velocity));

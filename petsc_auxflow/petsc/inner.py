@@ -61,6 +61,7 @@ class Inner:
         try:
             if has_users_ksp:
                 own.setKSP(snes.getKSP())
+                _set_dm(snes.getKSP(), own.getDM())  # which makes vectors of the free rows alone
             if has_users_search:
                 own.setLineSearch(theirs)
                 native.call("SNESLineSearchSetSNES", theirs, own)
@@ -73,6 +74,8 @@ class Inner:
             members.of(snes, Failures).steps += own.getStepFailures()
             members.of(snes, Failures).linear += own.getKSPFailures()
             native.call("SNESLineSearchSetSNES", theirs, snes)
+            if has_users_ksp:
+                _set_dm(snes.getKSP(), snes.getDM())
             own.setKSP(ksp)
             own.setLineSearch(search)
             for each in (ksp, search, own):
@@ -105,6 +108,11 @@ def assemble_jacobian(snes: PETSc.SNES, x: PETSc.Vec) -> bool:
 def pass_on_domain(snes: PETSc.SNES, own: PETSc.SNES) -> None:
     """Tell the inner solver whether the user's last residual was outside its domain."""
     members.of(own, Failures).function_domain = members.of(snes, Failures).function_domain
+
+
+def _set_dm(ksp: PETSc.KSP, dm: PETSc.DM) -> None:
+    ksp.setDM(dm)
+    ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
 
 
 def _alpha(search: PETSc.SNESLineSearch) -> float:

@@ -13,6 +13,7 @@ from processes import message_of, on_ranks, viewed
 
 from petsc_auxflow import attach, preset
 from petsc_auxflow.frontends.dolfinx import analysis
+from petsc_auxflow.petsc.runtime import with_options
 
 MUMPS = preset("mumps")
 NEWTON = MUMPS | {"snes_type": "newtonls", "snes_rtol": 1e-11}
@@ -266,7 +267,8 @@ def test_mistakes_are_named():
         problem.solver.setType("python")  # too late to see the form
         problem.solver.setPythonType("petsc_auxflow.AuxFlow")
         attach(problem.solver, form=form)
-        return message_of(problem.solve)
+        with with_options("a_", {"snes_auxflow_fallback": "false"}):
+            return message_of(problem.solve)
 
     assert "attach(problem.solver, form=F)" in message(None)
     assert "not a compiled form" in message(fem.form(F))

@@ -109,10 +109,17 @@ static PetscErrorCode ceiling(DM dm, Vec lower, Vec upper)
   return VecSet(upper, 0.1);
 }
 
+static PetscErrorCode nest(DM coarse, DM fine, void *context)
+{
+  PetscCall(DMSetCoarseDM(fine, coarse));
+  return DMRefineHookAdd(fine, nest, NULL, NULL);
+}
+
 static PetscErrorCode fail(DM dm, Vec x, Vec f, void *context)
 {
-  static PetscInt calls;
-  return ++calls == 7 ? PETSC_ERR_USER : DMPlexSNESComputeResidualFEM(dm, x, f, context);
+  static PetscInt calls, last;
+  PetscCall(PetscOptionsGetInt(NULL, NULL, "-fail", &last, NULL));
+  return ++calls == last ? PETSC_ERR_USER : DMPlexSNESComputeResidualFEM(dm, x, f, context);
 }
 
 static PetscErrorCode discretise(DM dm)
@@ -237,6 +244,7 @@ int main(int argc, char **argv)
     PetscCall(DMPlexSetSNESLocalFEM(dm, PETSC_FALSE, NULL));
     if (FLAG("-fail")) PetscCall(DMSNESSetFunctionLocal(dm, fail, NULL));
     if (FLAG("-fail")) PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, NULL));
+    PetscCall(DMRefineHookAdd(dm, nest, NULL, NULL));
     PetscCall(SNESSetFromOptions(snes));
     EACH(i, count + 1) {
       if (i) given[P] = powers[i - 1];

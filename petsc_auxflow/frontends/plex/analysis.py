@@ -22,7 +22,7 @@ from ..tables.cells import Uncovered
 from .detect import LINEAR, holds, sample_of
 from .frontend import PlexFrontEnd, PlexUnlifted, RateStage
 from .mesh import Plex
-from .model import Model
+from .model import Beliefs
 from .points import Role, kernels
 from .problem import Evaluation, PlexProblem
 from .terms import Term
@@ -85,7 +85,7 @@ def _clipped(stage: Stage, bounds: tuple[Array, Array] | None, x: Array) -> Arra
     return x if bounds is None else np.clip(x, *map(stage.state, bounds))
 
 
-def _again(model: Model, stage: Stage, x: Array) -> PlexProblem:
+def _again(model: Beliefs, stage: Stage, x: Array) -> PlexProblem:
     """Pose a later solve, unless its data have spoilt a law."""
     guess = Evaluation.of(stage, model.terms, x, Role.OWN_FLUX)
     problem = PlexProblem(stage, model, guess)
@@ -122,13 +122,13 @@ def _analyse(
         raise Uncovered("; ".join(sorted(lines, key=lambda line: LINEAR in line)[:1]))
     if snes.getJacobian()[1].getType() in ("mffd", "shell", "python"):
         raise Uncovered("there is no matrix to put S in")
-    model = Model(plex, lifted, plex.fields(regions))
+    model = Beliefs(plex, lifted, plex.fields(regions))
     problem = PlexProblem(stage, model, Evaluation.of(stage, lifted, x, Role.OWN_FLUX))
     _check(problem, model, x, clip)
     return problem, lines
 
 
-def _check(problem: PlexProblem, model: Model, x: Array, clip: Callable[[Array], Array]) -> None:
+def _check(problem: PlexProblem, model: Beliefs, x: Array, clip: Callable[[Array], Array]) -> None:
     """Compare the model with the user's residual, at a rough state with the data's strain rates."""
     whole, rough = model.fields, noise(problem.layout)
     problem.learn(x)

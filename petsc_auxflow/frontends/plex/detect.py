@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from ...numerics import ACCUMULATED, NOT_ZERO, NUDGE, SUMMED, Array, Index
 from ...numerics.points import Ranks
 from ..tables.cells import Uncovered
-from .points import Record
+from .points import Arguments
 
 BEYOND = 1e3
 """A function is called with strain rates up to so many times those that the data give. Its table
@@ -27,13 +27,13 @@ LINEAR = "its flux is linear in its gradient"
 NO_LAW = "its flux is no viscosity times a strain"
 
 
-def sample_of(record: Record) -> Index:
+def sample_of(record: Arguments) -> Index:
     """Return some points that are spread over this rank's. No period of the mesh is theirs."""
     size = len(record.rows)
     return np.unique((np.arange(min(size, _SAMPLE)) * (5**0.5 - 1) / 2 % 1 * size).astype(int))
 
 
-def find_law(record: Record, flux: float, ranks: Ranks) -> None:
+def find_law(record: Arguments, flux: float, ranks: Ranks) -> None:
     """Give the record's law its strain, or raise `Uncovered`. The data ask for about this flux."""
     law, size = record.law, record.law.flux.outputs
     directions = np.random.default_rng(0).normal(size=(2 * size + 4, size)) / size**0.5
@@ -60,7 +60,7 @@ def find_law(record: Record, flux: float, ranks: Ranks) -> None:
         raise Uncovered(NO_LAW)
 
 
-def holds(record: Record, at: Index, ranks: Ranks) -> bool:
+def holds(record: Arguments, at: Index, ranks: Ranks) -> bool:
     """Tell whether what the flux has beside the law is affine, at some points and at any rate."""
     law, size = record.law, record.law.flux.outputs
     rates = np.repeat([law.scale, *(law.reach * np.array(_LOWER))], at.size)[:, None]
@@ -72,7 +72,9 @@ def holds(record: Record, at: Index, ranks: Ranks) -> bool:
     return not ranks.any(abs(first + second - 2 * middle).max(axis=1, initial=0) > NUDGE * sizes)
 
 
-def _rates_for(record: Record, direction: Array, flux: float, ranks: Ranks) -> tuple[float, float]:
+def _rates_for(
+    record: Arguments, direction: Array, flux: float, ranks: Ranks
+) -> tuple[float, float]:
     """Raise the strain rate until half of the points carry a flux, and until all carry far more.
 
     Where the data ask for none, or the law cannot carry it, the user's unit must do.
@@ -90,7 +92,7 @@ def _rates_for(record: Record, direction: Array, flux: float, ranks: Ranks) -> t
     return typical or min(top, 1.0), top
 
 
-def _secant(record: Record, at: Index, G: Array, rate: float) -> tuple[Array, Array]:
+def _secant(record: Arguments, at: Index, G: Array, rate: float) -> tuple[Array, Array]:
     """Return the odd part of the flux over the strain rate, and its round-off."""
     ahead, back = record.fluxes(at, rate * G), record.fluxes(at, -rate * G)
     return (ahead - back) / (2 * rate), SUMMED * abs(ahead).max(axis=1, initial=0) / rate
@@ -127,7 +129,7 @@ def _simplest(entry: float) -> float:
     return simple if abs(simple - entry) < ACCUMULATED else entry
 
 
-def _probe_for(record: Record, at: Index, strain: Array) -> int:
+def _probe_for(record: Arguments, at: Index, strain: Array) -> int:
     """Choose the softest component, so that the rest is no less stiff than zero.
 
     Among equals that is a shear, to whose flux no pressure is added.

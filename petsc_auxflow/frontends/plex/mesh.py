@@ -12,7 +12,7 @@ from ...numerics.fields import Fields
 from ...numerics.points import Ranks
 from ...petsc.native import Int, Pointer, Real, array_at, call, get
 from ..tables.cells import Discretisation, Shapes, Uncovered
-from .weakform import Region, cells_of
+from .weakform import DiscreteSystem, cells_of
 
 _DOUBLE = 1
 """PETSC_DOUBLE"""
@@ -36,7 +36,7 @@ class Element(NamedTuple):
     rule: Array
 
     @classmethod
-    def of(cls, region: Region, field: int) -> "Element":
+    def of(cls, region: DiscreteSystem, field: int) -> "Element":
         """Read one, or raise `Uncovered`."""
         element, found = region.element(field), POINTER(_Tabulation)()
         call("PetscFEGetCellTabulation", element, Int(1), byref(found))
@@ -74,7 +74,7 @@ class Plex:
         self.by_field = [part.indices - self.start for part in dm.createFieldDecomposition()[1]]
         """The owned rows of each field."""
 
-    def unknowns(self, region: Region, cells: Index, places: Index) -> Index:
+    def unknowns(self, region: DiscreteSystem, cells: Index, places: Index) -> Index:
         """Return the local unknown that is at some places in each cell."""
         width = get("PetscDSGetTotalDimension", region.ds, Int)
         found, outputs = np.empty((0, width), np.intp), [POINTER(Real)() for _ in range(3)]
@@ -102,7 +102,7 @@ class Plex:
             call("PetscQuadratureDestroy", byref(rule))
         return x, slopes
 
-    def discretisation(self, region: Region, field: int, cells: Index) -> Discretisation:
+    def discretisation(self, region: DiscreteSystem, field: int, cells: Index) -> Discretisation:
         """Describe a field on some cells.
 
         The nodes of the geometry are the columns of J at each point, or at one if it is constant.
@@ -122,7 +122,7 @@ class Plex:
         own = Shapes(nodes.reshape(local.shape[:2]), element.table)
         return Discretisation(own, unknowns, geometry, lambda: places, element.rule)
 
-    def fields(self, regions: list[Region]) -> Fields:
+    def fields(self, regions: list[DiscreteSystem]) -> Fields:
         """Split each field into its components, where its element keeps those apart."""
         numbers = np.zeros(self.owned, int)
         for region in regions:

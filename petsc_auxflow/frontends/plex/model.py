@@ -10,12 +10,12 @@ from ...numerics.fields import Fields
 from .action import Action
 from .jacobian import Jacobian
 from .mesh import Plex
-from .stokes import PressureMass
+from .stokes import SecondMass
 from .terms import Term
 
 
 @dataclass
-class Model:
+class Beliefs:
     """A function shows its nature only by its values. So each matrix tests the traits again."""
 
     plex: Plex
@@ -31,7 +31,7 @@ class Model:
 
     def __post_init__(self) -> None:
         self.jacobian, self.action = Jacobian(self.terms), Action()
-        self.mass = PressureMass(self.plex, self.terms)
+        self.mass = SecondMass(self.plex, self.terms)
         self.lifted = self.fields.rows_of({term.field for term in self.terms})
         self.multipliers, self.is_held = self.lifted & False, self.lifted & False
         """The second marks the components that have a Dirichlet value somewhere."""

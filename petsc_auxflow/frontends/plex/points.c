@@ -33,10 +33,10 @@ typedef struct {
   Point like;
   INT offsets[4][MOST_FIELDS + 1];
   double constants[MOST_CONSTANTS + 3];
-} Record;
+} Arguments;
 
 enum { OWN_FLUX, REST, TANGENT, COUPLING, LAGGED_COUPLING, PRECONDITIONER };
-typedef struct { Functions own; long kind, calls, points; Law *law; Record *record; double *m, *k, *g, *c; } Hook;
+typedef struct { Functions own; long kind, calls, points; Law *law; Arguments *record; double *m, *k, *g, *c; } Hook;
 
 static void call(const Functions *f, const Point *p, double *out) {
   EACH(i, f->count)
@@ -46,14 +46,15 @@ static void call(const Functions *f, const Point *p, double *out) {
 
 static double *gradient(const Law *law, const Point *p) { return p->u_x + p->ux_at[law->field]; }
 
-/* Evaluate at G + h e, where e is the probe and no G is zero. */
+/* Evaluate at G + h e, where e is the probe, and a G of NULL is zero. */
 static void call_at(const Law *law, const Functions *f, const Point *p, const double *G, double h, double *out) {
   const long n = law->flux.outputs;
-  double own[WIDEST], *place = gradient(law, p);
+  double own[WIDEST], room[f->outputs + SPARE], *place = gradient(law, p);
   EACH(j, n) own[j] = place[j], place[j] = G ? G[j] : 0;
   place[law->probe] += h;
-  EACH(j, f->outputs) out[j] = 0;
-  call(f, p, out);
+  EACH(j, f->outputs) room[j] = 0;
+  call(f, p, room);
+  EACH(j, f->outputs) out[j] = room[j];
   EACH(j, n) place[j] = own[j];
 }
 
@@ -134,7 +135,7 @@ static void coupling(const Hook *hook, const Point *p, const double *G, double *
   EACH(j, hook->own.outputs) out[j] = (out[j] + other[j]) / 2;
 }
 
-static void note(Record *r, const Law *law, const Point *p) {
+static void note(Arguments *r, const Law *law, const Point *p) {
   const long values = p->u_at[p->fields], slopes = p->ux_at[p->fields];
   const long others = p->others ? p->a_at[p->others] : 0, theirs = p->others ? p->ax_at[p->others] : 0;
   if (r->size < 0 || p->fields > MOST_FIELDS || p->others > MOST_FIELDS || p->count > MOST_CONSTANTS) { r->size = -1; return; }
@@ -157,7 +158,7 @@ static void note(Record *r, const Law *law, const Point *p) {
   *row = law->rows ? offset_at(law, p) : 0;
 }
 
-static Point recalled(Record *r, long at) {
+static Point recalled(Arguments *r, long at) {
   Point p = r->like;
   double *row = r->rows + r->width * at;
   p.u_at = r->offsets[0], p.ux_at = r->offsets[1], p.constants = r->constants;
@@ -205,11 +206,11 @@ EXPORT size_t stand_in(long slot, size_t hook) {
   return (size_t)stand_ins[slot][hooks[slot]->own.is_jacobian];
 }
 
-EXPORT long record_size(void) { return sizeof(Record); }
+EXPORT long record_size(void) { return sizeof(Arguments); }
 
-/* Move the rows into an array, which has room beyond them for a function that reads a Hessian. */
+/* Move the rows into an array. */
 EXPORT void keep(size_t record, double *rows) {
-  Record *r = (Record *)record;
+  Arguments *r = (Arguments *)record;
   if (r->size > 0) memcpy(rows, r->rows, 8 * r->size * r->width);
   free(r->rows), r->rows = rows;
 }
@@ -219,7 +220,7 @@ EXPORT void fluxes(size_t given, size_t record, long is_rest, long count, const 
   const Law *law = (Law *)given;
   const long n = law->flux.outputs;
   EACH(i, count) {
-    const Point p = recalled((Record *)record, at[i]);
+    const Point p = recalled((Arguments *)record, at[i]);
     if (is_rest) rest_at(law, &p, offset_at(law, &p), G + i * n, 0, out + i * n);
     else call_at(law, &law->flux, &p, G + i * n, 0, out + i * n);
   }
@@ -228,7 +229,7 @@ EXPORT void fluxes(size_t given, size_t record, long is_rest, long count, const 
 /* Write mu(c) and, if that is wanted, d log mu / d log c. */
 EXPORT void viscosities(size_t given, size_t record, long count, const double *at, const double *c, double *mu, long slopes, double *power) {
   const Law *law = (Law *)given;
-  Record *r = (Record *)record;
+  Arguments *r = (Arguments *)record;
   EACH(i, count) {
     const Point p = recalled(r, at[i]);
     const double t = sqrt(c[i]), offset = p.u_x[r->width - 1];

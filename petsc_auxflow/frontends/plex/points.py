@@ -25,7 +25,7 @@ WIDEST, MOST_FUNCTIONS, HOOKS = 27, 16, 128
 """The most entries of a gradient, functions under one key, and keys that are replaced at once."""
 _LIMITS = {"MOST_FIELDS": 64, "MOST_CONSTANTS": 1024}
 _SPARE = 4096
-"""Room after the last record. A function that reads a Hessian stays within it, and is found out."""
+"""Room after the records and after an output. PETSc's own arrays forgive those who overrun them."""
 _FREE = list(range(HOOKS))
 
 
@@ -74,6 +74,7 @@ class Hook(ctypes.Structure):
 def kernels() -> Module:
     """Return points.c, or raise `Unbuilt`."""
     limits = _LIMITS | {"WIDEST": WIDEST, "MOST_FUNCTIONS": MOST_FUNCTIONS, "HOOKS": HOOKS}
+    limits["SPARE"] = _SPARE
     macros = limits | {"INT": "int" if ctypes.sizeof(Int) == 4 else "long"}
     lines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     return module_of(lines + Path(__file__).with_name("points.c").read_text())
@@ -101,7 +102,7 @@ def hooked(hooks: Sequence[tuple[Any, Hook]]) -> Iterator[None]:
         yield
 
 
-class Record:
+class Arguments:
     """The arguments that one flux got at each point, in one evaluation of the residual."""
 
     def __init__(self, law: SampledLaw, dim: int) -> None:

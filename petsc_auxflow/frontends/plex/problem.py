@@ -23,11 +23,11 @@ from ...petsc.runtime import as_vec, event
 from ..products import traits_by_products
 from .detect import BEYOND
 from .jacobian import matrices_of
-from .model import Model
-from .points import Record, Role, hooked
+from .model import Beliefs
+from .points import Arguments, Role, hooked
 from .space import lent_dm
 from .stokes import constraint_weights
-from .terms import Reading, Term
+from .terms import Sighting, Term
 
 
 class Evaluation(NamedTuple):
@@ -36,12 +36,12 @@ class Evaluation(NamedTuple):
     x: Array
     role: Role
     f: Array
-    records: list[Record]
+    records: list[Arguments]
 
     @classmethod
     def of(cls, stage: Stage, terms: list[Term], x: Array, role: Role) -> "Evaluation":
         """Run the user's callback."""
-        records = [Record(term.law, stage.snes.getDM().getDimension()) for term in terms]
+        records = [Arguments(term.law, stage.snes.getDM().getDimension()) for term in terms]
         try:
             with hooked([t.flux_hook(role, r) for t, r in zip(terms, records, strict=True)]):
                 return cls(x, role, stage.residual(x), records)
@@ -61,7 +61,7 @@ class _Affine(NamedTuple):
 class PlexProblem(Problem):
     """Its vectors have no Dirichlet rows."""
 
-    def __init__(self, stage: Stage, model: Model, guess: Evaluation) -> None:
+    def __init__(self, stage: Stage, model: Beliefs, guess: Evaluation) -> None:
         """`guess` is the last that the user's callback has made."""
         super().__init__(stage)
         self.model, self._terms, self._last = model, model.terms, guess
@@ -225,10 +225,10 @@ class PlexProblem(Problem):
             self._last = Evaluation.of(self.stage, self._terms, x, role)
         return self._last
 
-    def _read(self, seen: Evaluation) -> list[Reading]:
+    def _read(self, seen: Evaluation) -> list[Sighting]:
         return [term.read(r, seen.x) for term, r in zip(self._terms, seen.records, strict=True)]
 
-    def _points_of(self, readings: list[Reading]) -> Points:
+    def _points_of(self, readings: list[Sighting]) -> Points:
         laws = [reading.law(t.sign) for t, reading in zip(self._terms, readings, strict=True)]
         law = PointLaw(laws, [term.tables.size for term in self._terms])
         return Points(self._weights, law, self.ranks)

@@ -12,7 +12,7 @@ from ...linear.multigrid.space import Space, values_at
 from ...numerics import HALF_DIGITS, Array, Index, Mask
 from ..tables.cells import Uncovered
 from .mesh import Element, Plex
-from .weakform import Region, cells_of, regions_of
+from .weakform import DiscreteSystem, cells_of, regions_of
 
 _LENT: ContextVar[PETSc.DM] = ContextVar("dm")
 """A split that was set by its rows has no DM."""
@@ -41,7 +41,7 @@ def space_of(dm: PETSc.DM, matrix: PETSc.Mat) -> Space | None:
     return None
 
 
-def lagrange_degree(dm: PETSc.DM, regions: list[Region], field: int) -> int:
+def lagrange_degree(dm: PETSc.DM, regions: list[DiscreteSystem], field: int) -> int:
     """Return the degree of a continuous space whose unknowns are values at points, or else 0."""
     try:
         elements = [Element.of(a, a.fields.index(field)) for a in regions if a.is_finite_elements()]
@@ -74,7 +74,7 @@ def _is_corner(nodes: Array) -> Mask:
     return abs(abs(nodes) - 1).max(axis=1) < HALF_DIGITS
 
 
-def _describe(plex: Plex, regions: list[Region], field: int) -> Space:
+def _describe(plex: Plex, regions: list[DiscreteSystem], field: int) -> Space:
     """A node is known by its last row. One whose values are all given is left out."""
     elements = [Element.of(region, region.fields.index(field)) for region in regions]
     nodes, own, comm = _nodes_of(elements[0]), plex.by_field[field], plex.dm.comm

@@ -15,7 +15,7 @@ from ...linear.operators import times
 from ...numerics import NOT_ZERO, SLOWEST, Array, Index
 from ...petsc import native
 from .mesh import Element, Plex
-from .terms import Reading, Term
+from .terms import Sighting, Term
 
 
 def split_by_numbers(pc: PETSc.PC, dm: PETSc.DM) -> None:
@@ -43,7 +43,7 @@ def constraint_weights(problem: Problem, matrix: PETSc.Mat) -> Array:
     return np.where(others, np.exp(viscous - constraint), 1.0)
 
 
-class PressureMass:
+class SecondMass:
     """That of the second field, on the cells whose first field has a law."""
 
     def __init__(self, plex: Plex, terms: Sequence[Term]) -> None:
@@ -52,7 +52,7 @@ class PressureMass:
         self._weights: list[Array] = []
 
     def follow(
-        self, given: Linearisation, readings: list[Reading], times: Callable[[Array], Array]
+        self, given: Linearisation, readings: list[Sighting], times: Callable[[Array], Array]
     ) -> None:
         """Take the viscosity of a new S, which a function multiplies by."""
         plex, points, self._weights = self._plex, given.at.points, []
@@ -95,7 +95,7 @@ class PressureMass:
         return self._matrix, np.arange(own.size)
 
 
-def _factor_of_pressure(reading: Reading, component: int) -> Array:
+def _factor_of_pressure(reading: Sighting, component: int) -> Array:
     """Return what multiplies p div v at each point. If the flux has no pressure, that is 1."""
     record, found = reading.record, []
     pressure, G = record.values(component), np.zeros(record.law.flux.outputs)

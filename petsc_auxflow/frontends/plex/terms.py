@@ -11,17 +11,17 @@ from ...numerics.pointlaw import TermLaw
 from ..tables.cells import CellTables, StrainTerm, Uncovered
 from .detect import BEYOND, find_law, sample_of
 from .mesh import Plex
-from .points import WIDEST, Hook, Record, Role, SampledLaw, functions_in
+from .points import WIDEST, Arguments, Hook, Role, SampledLaw, functions_in
 from .weakform import FluxKey, cells_of
 
 _SIGNS = 8
 """The strain rates at which the sign of a viscosity is read."""
 
 
-class Reading(NamedTuple):
+class Sighting(NamedTuple):
     """What one evaluation of the residual has shown of a term."""
 
-    record: Record
+    record: Arguments
     offset: Array
     """The strain of the Dirichlet values, which are not in the solver's vector."""
 
@@ -45,7 +45,7 @@ class Term:
             raise Uncovered("its field has too many components")
         self.law = SampledLaw(functions_in(key.flux(), size), key.field)
 
-    def find(self, record: Record, f: Array) -> None:
+    def find(self, record: Arguments, f: Array) -> None:
         """Find its law, or raise `Uncovered`. The record is from the residual f."""
         plex, at = self._plex, sample_of(record)
         if plex.ranks.any(
@@ -79,7 +79,7 @@ class Term:
         self.weights = self.tables.strain(self.factors, np.zeros(plex.owned), None, True)[3]
         self.extent = float(plex.ranks.total(self.weights.sum())[0] ** (1 / plex.dim) / 4)
 
-    def read(self, record: Record, x: Array) -> Reading:
+    def read(self, record: Arguments, x: Array) -> Sighting:
         """Raise `Uncovered` unless PETSc's loop has met the strains that the tables give for x."""
         ranks, own = self._plex.ranks, self.tables.strain(self.factors, x, None, False)[0]
         if ranks.any(len(record.rows) != self.tables.size):
@@ -88,9 +88,9 @@ class Term:
         most = ranks.largest(abs(record.gradients).max(initial=0), abs(x).max(initial=0))
         if ranks.any(abs(offset[:, ~self._is_held]) > HALF_DIGITS * (most @ [1, 1 / self.extent])):
             raise Uncovered("its unknowns are constrained or rotated on their way to the cells")
-        return Reading(record, np.where(self._is_held, offset, 0))
+        return Sighting(record, np.where(self._is_held, offset, 0))
 
-    def flux_hook(self, role: Role, record: Record | None) -> tuple[Any, Hook]:
+    def flux_hook(self, role: Role, record: Arguments | None) -> tuple[Any, Hook]:
         """Return the list of its flux, and what is to stand in it."""
         law, place = addressof(self.law), record.address if record else None
         return self.key.flux(), Hook(self.law.flux, role, law=law, record=place)

@@ -20,7 +20,7 @@ class _Key(ctypes.Structure):
     _fields_ = [("label", Pointer), ("value", Int), ("field", Int), ("part", Int)]
 
 
-class Region(NamedTuple):
+class DiscreteSystem(NamedTuple):
     """A PetscDS, which says what fields some cells have."""
 
     ds: Pointer
@@ -54,7 +54,7 @@ class Region(NamedTuple):
 class FluxKey(NamedTuple):
     """Where a flux is kept. Those of all ranks are in the same order."""
 
-    region: Region
+    region: DiscreteSystem
     label: int | None
     value: int
     field: int
@@ -66,7 +66,7 @@ class FluxKey(NamedTuple):
         return self._lists("Residual", 2, self.field)[1]
 
     def derivatives(self) -> Iterator[tuple[bool, int, int, int, Any]]:
-        """Yield whether it is the preconditioner's, the fields, and n, for each such list of gn."""
+        """Yield whether it is the preconditioner's, the fields, and n, for each list of gn."""
         fields = range(len(self.region.fields))
         for suffix, row, column in product(("", "Preconditioner"), fields, fields):
             for n, listed in enumerate(self._lists(f"Jacobian{suffix}", 4, row, column)):
@@ -86,16 +86,18 @@ class FluxKey(NamedTuple):
         return [(n.value * Pointer).from_address(at.value or 0) for n, at in found]
 
 
-def regions_of(dm: PETSc.DM) -> Iterator[Region]:
+def regions_of(dm: PETSc.DM) -> Iterator[DiscreteSystem]:
     """Yield those of a DM."""
     for number in range(get("DMGetNumDS", dm, Int)):
         label, fields, ds = Pointer(), Pointer(), Pointer()
         call("DMGetRegionNumDS", dm, Int(number), *map(byref, (label, fields, ds)), None)
         count = get("PetscDSGetNumFields", ds, Int)
-        yield Region(ds, label.value, tuple(_indices(fields).tolist() if fields else range(count)))
+        yield DiscreteSystem(
+            ds, label.value, tuple(_indices(fields).tolist() if fields else range(count))
+        )
 
 
-def keys_of(region: Region) -> list[FluxKey]:
+def keys_of(region: DiscreteSystem) -> list[FluxKey]:
     """Return the keys that have a flux."""
     form, count, keys = Pointer(get("PetscDSGetWeakForm", region.ds)), Int(), POINTER(_Key)()
     call("PetscWeakFormGetKeys", form, _F1, byref(count), byref(keys))
