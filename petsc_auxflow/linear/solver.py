@@ -31,6 +31,8 @@ _SPARE_ITERATIONS = 10
 """A back-solve gets these and twice the step's own: on round-off, a KSP may never converge."""
 _CHEAP = 4
 """A matrix that costs so many correctors does as well as one that halves the error."""
+_SHORT = 2
+"""A saddle point that takes more iterations for a decade costs as much to solve as to set up."""
 _MOST_COSTS = 100
 """Over so many solves, the price of a matrix adds nothing to speak of to the mean."""
 
@@ -127,7 +129,8 @@ class LinearSolver:
     @property
     def is_cheap(self) -> bool:
         """Whether a back-solve costs less than a step's, since it is direct or may be rough."""
-        return self.is_exact or (self._is_free and self.is_krylov)
+        is_long = self.is_constrained and self.kept is not None and self.kept.rate > _SHORT
+        return self.is_exact or (self._is_free and self.is_krylov and not is_long)
 
     @property
     def is_lifted(self) -> bool:

@@ -204,6 +204,8 @@ class LiftedProblem(Hosted, ABC):
     ) -> Iterator[Complement]:
         pc, lifting, matrices = self.ksp.getPC(), self._lifting, self._matrices()
         weights, diagonal = Weights(), 1.0
+        if not hasattr(self, "_orientation"):  # the last solve's matrix is wanted before any point
+            self.measure(self._guess)
         if is_iterative(pc):
             self._spacing = self._spacing or self._measure_spacing()
             weights = weights_for(lifting, linearisation, self.lifted, self._spacing)

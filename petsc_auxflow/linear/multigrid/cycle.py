@@ -16,15 +16,22 @@ from .space import Space
 _MANY = 0.02
 """Lines are used if this share of the vertices is on one. Fewer are a mesh's accidents, for which
 the dearer smoother does not pay."""
-_THIN, _MOST_LAYERS, _MOST_FACTORISED = 0.9, 25, 500_000
-"""A mesh with this share on lines of up to so many vertices is a sheet. Up to so many unknowns,
-its coarse matrix is cheap to factorise, whereas GAMG's aggregates would cut the lines."""
+_THIN, _WIDEST, _MOST_FACTORISED = 0.9, 300, 500_000
+"""A mesh with this share on lines of up to so many vertices is a sheet or a duct. Up to so many
+unknowns, its coarse matrix is cheap to factorise, whereas GAMG's aggregates would cut the lines."""
+_MOST_LAYERS = 25
+"""A longer line is a section, as a rule, whose factor is no band."""
 _TOO_FEW = 50
 """GAMG would not coarsen so few unknowns, and a Krylov smoother may break down on them."""
 _DRIFT = 0.25
 """The change of the diagonal's logarithm, in the 4-norm, up to which a coarse level is kept."""
 
 _POINTS = {"ksp_type": "richardson", "ksp_max_it": "1", "pc_type": "sor"}
+_ILU = {"pc_type": "bjacobi"}
+_CONVECTIVE = {"mg_levels_pc_type": "bjacobi", "mg_levels_ksp_type": "gmres"}
+"""Gauss-Seidel diverges where convection dominates. Elsewhere it is safer than an incomplete
+factorisation, which can break down near a yield surface, where S is very anisotropic."""
+_SECTIONS = {"sub_pc_factor_mat_ordering_type": "nd"}
 _SWEEPS = 4, 8
 """SOR_LOCAL_FORWARD_SWEEP and SOR_LOCAL_BACKWARD_SWEEP, which make the cycle symmetric."""
 _LINES = {
@@ -65,10 +72,11 @@ class Cycle:
         self.pc.incrementTabLevel(1, owner)
         self.description = "GAMG alone, as no Lagrange space of degree 2 or more was found"
         if probe.is_convective:
-            self.description = "GAMG alone, as convection dominates in some cells"
-        elif space is not None:
+            self._defaults = dict(_CONVECTIVE)
+        if space is not None:
             lines = vertex_lines(space, owner.comm)
-            if PETSc.Options(self._prefix).getBool("pc_low_order_lines", lines.share > _MANY):
+            is_wanted = lines.share > _MANY and not probe.is_convective
+            if PETSc.Options(self._prefix).getBool("pc_low_order_lines", is_wanted):
                 self._lines = Lines(matrix, space, lines.firsts)
             if self._lines or space.weights.shape[1] * space.components < matrix.getSize()[0]:
                 self._add_level(space, lines)
@@ -83,18 +91,21 @@ class Cycle:
         self._coarse, self._smoothers = self.pc.getMGCoarseSolve().getPC(), self._new_smoothers()
         for ksp in self._smoothers:
             ksp.setOptionsPrefix(self._prefix + "smoother_")
-        smoother = _LINES if self._lines else _POINTS
+        kind = "lines" if self._lines else "by ILU" if self._probe.is_convective else "points"
+        smoother = {"lines": _LINES, "by ILU": _POINTS | _ILU, "points": _POINTS}[kind]
+        smoother = smoother | (_SECTIONS if self._lines and lines.length > _MOST_LAYERS else {})
         self._defaults |= {f"smoother_{name}": value for name, value in smoother.items()}
         size = self._galerkin.unknowns
-        is_sheet = lines.share > _THIN and lines.length <= _MOST_LAYERS
+        is_sheet = lines.share > _THIN and lines.length <= _WIDEST
         most = _MOST_FACTORISED if is_sheet else _TOO_FEW
         if size <= most and PETSc.Sys.hasExternalPackage("mumps"):
             self._coarse_type, self._defaults = "lu", self._defaults | _MUMPS
         elif self._lines:
             self._defaults |= _ACROSS_FLAT_CELLS
         self.description = (
-            f"smooths {'lines' if self._lines else 'points'}, as {lines.share:.0%} of the vertices "
-            f"have a short edge, and corrects on {size:,} unknowns of degree 1"
+            f"smooths {kind}, as {lines.share:.0%} of the vertices have a short edge"
+            f"{' and convection dominates' * self._probe.is_convective}, "
+            f"and corrects on {size:,} unknowns of degree 1"
         )
 
     def _new_smoothers(self) -> list[PETSc.KSP]:

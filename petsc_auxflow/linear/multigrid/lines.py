@@ -2,7 +2,8 @@
 
 A point smoother cannot reduce an error that is smooth along a cell's short edge and rough along
 its long ones. One that solves for a whole line at once can. Lines follow the mesh's short edges,
-so they need be neither straight nor vertical, and they cross from rank to rank.
+so they need be neither straight nor vertical, and they cross from rank to rank. Where cells are
+long in one direction alone, as in a pipe, a line is a whole section.
 """
 
 from itertools import combinations
@@ -19,8 +20,11 @@ from ...petsc.blocks import rows_of
 from .entries import block_entries, block_size, parts_of, pattern
 from .space import Space, matrix_of, values_at
 
-_SHORT = 1 / 5
-"""An edge is short below this share of its cell's diameter. Point smoothers are faster above."""
+_SHORT, _THIN = 1 / 5, 1 / 3
+"""An edge is short below the first share of its cell's diameter, or the second share if a whole face
+is so small. Point smoothers are faster above."""
+_LARGEST_SECTION = 2000
+"""The vertices of a section through long cells. Its factor then costs a few times the matrix."""
 _SAME = 1e-13
 """Marks in (0, 1) that differ by less are those of one line. Two lines in one do no harm."""
 _NO_TIE = 2**0.5 - 1
@@ -41,50 +45,63 @@ class VertexLines(NamedTuple):
 
 
 def vertex_lines(space: Space, comm: PETSc.Comm) -> VertexLines:
-    """Join the vertices along short edges, each to no more than two others."""
+    """Join the vertices along short edges. In a web that is too large, each keeps its two best."""
     ranks, count = Ranks(comm.tompi4py()), len(space.vertices)
     start = comm.tompi4py().exscan(count) or 0
     own = np.arange(start, start + count)
     edges = _short_edges(space)
     if not ranks.any(edges[0].size > 0):
         return VertexLines(own)
-    nearest = _two_nearest(edges, own, comm)
-    theirs = [values_at(column, nearest, comm) for column in nearest.T]
-    is_mutual = (theirs[0] == own[:, None]) | (theirs[1] == own[:, None])
-    links = np.where(is_mutual, nearest, own[:, None])
-    is_local = (links >= start) & (links < start + count)
-    ends = np.nonzero(is_local)[0], links[is_local] - start
+    rows, others, places = _by_length(edges, count, comm)
+    lines = _joined(own, rows, others, comm)
+    sizes = PETSc.Vec().createMPI((count, None), comm=comm)
+    sizes.setValues(lines.astype(PETSc.IntType), np.ones(count), addv=True)
+    sizes.assemble()
+    if ranks.any(is_web := values_at(sizes.array_r, lines, comm) > _LARGEST_SECTION):
+        nearest = np.column_stack([own, own])
+        nearest[rows[places < 2], places[places < 2]] = others[places < 2]
+        is_mutual = sum(values_at(column, others, comm) == own[rows] for column in nearest.T) > 0
+        is_kept = ~is_web[rows] | (is_mutual & (places < 2))
+        lines = _joined(own, rows := rows[is_kept], others[is_kept], comm)
+    linked, number, total = ranks.total(np.unique(rows).size, np.sum(lines == own), count)
+    return VertexLines(lines, linked / total, total / number)
+
+
+def _joined(own: Index, rows: Index, others: Index, comm: PETSc.Comm) -> Index:
+    """Return for each owned vertex the least number that links lead to from it."""
+    ranks, start, count = Ranks(comm.tompi4py()), own[:1].sum(), own.size
+    is_local = (others >= start) & (others < start + count)
+    ends = rows[is_local], others[is_local] - start
     pieces = connected_components(sparse.coo_array((np.ones(ends[0].size), ends), (count, count)))
     lines, before = own, own + 1
     while ranks.any(lines != before):  # once for each time that a line changes its rank
         least = np.full(pieces[0], np.iinfo(own.dtype).max)
-        np.minimum.at(least, pieces[1], np.minimum(lines, values_at(lines, links, comm).min(1)))
+        np.minimum.at(least, pieces[1], lines)
+        np.minimum.at(least, pieces[1][rows], values_at(lines, others, comm))
         lines, before = least[pieces[1]], lines
-    is_linked = (links != own[:, None]).any(1)
-    linked, number, total = ranks.total(is_linked.sum(), np.sum(lines == own), count)
-    return VertexLines(lines, linked / total, total / number)
+    return lines
 
 
 def _short_edges(space: Space) -> tuple[Index, Index, Array]:
     """Return both ends and the length of each, once for each cell that finds it short."""
     a, b = np.transpose(list(combinations(range(space.cells.shape[1]), 2)))
     lengths = np.linalg.norm(space.corners[:, a] - space.corners[:, b], axis=2)
-    is_short = lengths < _SHORT * lengths.max(axis=1, keepdims=True)
+    shares = lengths / lengths.max(axis=1, keepdims=True)
+    is_needle = np.sum(shares < _THIN, axis=1, keepdims=True) >= space.cells.shape[1] - 1
+    is_short = shares < np.where(is_needle, _THIN, _SHORT)
     return space.cells[:, a][is_short], space.cells[:, b][is_short], lengths[is_short]
 
 
-def _two_nearest(edges: tuple[Index, Index, Array], own: Index, comm: PETSc.Comm) -> Index:
-    """Return the other ends of each owned vertex's two shortest edges, or the vertex itself."""
+def _by_length(edges: tuple[Index, Index, Array], count: int, comm: PETSc.Comm) -> list[Index]:
+    """Return for each edge of an owned vertex its row, its other end, and how many are shorter."""
     a, b, lengths = edges
-    graph = pattern(own.size, 1, np.concatenate([a, b]), np.concatenate([b, a]), comm)
+    graph = pattern(count, 1, np.concatenate([a, b]), np.concatenate([b, a]), comm)
     graph.setValuesCOO(np.tile(lengths, 2))
     sums = rows_of(graph)
     graph.setValuesCOO(np.ones(2 * lengths.size))
-    rows = np.repeat(np.arange(own.size), np.diff(sums.indptr))
+    rows = np.repeat(np.arange(count), np.diff(sums.indptr))
     order = np.lexsort((sums.data / rows_of(graph).data, rows))
-    places, nearest = np.arange(rows.size) - sums.indptr[rows], np.column_stack([own, own])
-    nearest[rows[places < 2], places[places < 2]] = sums.indices[order][places < 2]
-    return nearest
+    return [rows, sums.indices[order].astype(np.intp), np.arange(rows.size) - sums.indptr[rows]]
 
 
 class Lines:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ...numerics import Array, Index
 from ...petsc.runtime import as_vec, with_error_text
-from .pressure import excess, stand_in_for_mass
+from .pressure import Supplement, stand_in_for_mass
 
 
 class Mass(Protocol):
@@ -42,28 +42,31 @@ class PCViscousMass:
     Its inner PC has the prefix `Mp_`. Where nothing is lifted, it takes a diagonal from the blocks.
     """
 
-    _inner: PETSc.PC | None = None
-    _made: tuple[Index, Array | float] | None = None
+    def __init__(self) -> None:
+        self._inner: PETSc.PC | None = None
+        self._order: Index | None = None
+        self._supplement = Supplement()
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Note that the matrix has changed."""
-        self._made = None
+        self._order = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the inner PC of the mass matrix."""
-        order, more = self._made = self._made or self._make(pc)
+        order = self._order = self._make(pc) if self._order is None else self._order
         assert self._inner is not None
         with as_vec(x, 0.0) as given, as_vec(x, 0.0) as found:
             given.array_w[order] = x.array_r
             self._inner.apply(given, found)
-            y.array_w[:] = found.array_r[order] + more * x.array_r
+            y.array_w[:] = found.array_r[order] + self._supplement.apply(pc, x.array_r)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Show the inner PC."""
         if self._inner is not None:
             self._inner.view(viewer)
+            self._supplement.view(viewer)
 
-    def _make(self, pc: PETSc.PC) -> tuple[Index, Array | float]:
+    def _make(self, pc: PETSc.PC) -> Index:
         with with_error_text():
             found = (mass := _LENT.get(None)) and mass.present()
         matrix, order = found or (None, np.arange(pc.getOperators()[0].getLocalSize()[0]))
@@ -75,4 +78,5 @@ class PCViscousMass:
             self._inner.setOperators(matrix)
             self._inner.setFromOptions()
         self._inner.setOperators(matrix)  # which has it set up again if the values have changed
-        return order, excess(pc, matrix.getDiagonal().array_r[order])
+        self._supplement.update(pc, matrix.getDiagonal().array_r[order])
+        return order

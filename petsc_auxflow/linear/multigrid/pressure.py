@@ -1,7 +1,8 @@
-"""A safeguard for the mass matrix that stands for the pressure's Schur complement.
+"""What the viscous mass lacks of the pressure's Schur complement, at either end of its spectrum.
 
-Where the viscosity jumps within a cell, the soft part sets that cell's mass, and the stiff part
-its velocity block A. The mass is then too large, by as much as the contrast. The diagonal of
+At long wavelengths that is Darcy's operator, and convection. At the shortest it is a safeguard.
+Where the viscosity jumps within a cell, the soft part sets that cell's mass, and the stiff part its
+velocity block A. The mass is then too large, by as much as the contrast. The diagonal of
 B diag(A)⁻¹ Bᵀ is not, so it takes over on those rows.
 """
 
@@ -10,11 +11,70 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ...numerics import Array, Index
+from ...numerics.points import Ranks
+from ...petsc.runtime import event, print_lines
+from .darcy import Laplacian, driven, product
 from .entries import TYPES, block_size, parts_of, pattern
 from .space import values_at
 
+_LARGE_GAIN, _GAIN = 30, 3
+"""Darcy's operator is added at once above the first gain. Any mass is off by some of that, through
+the inf-sup constant, so down to the second it is added only once the mass has proved slow."""
+_MANY = 20
+"""A matrix that takes so many iterations is slow. A mass that fits needs about half of them."""
+_SKEW = 0.25
+"""Convection gets a term of its own if it resists a smooth flow by this share of all the rest."""
 _MARGIN = 2
 """No row of the mass may exceed that diagonal by more. At a constant viscosity few do."""
+
+
+class Supplement:
+    """What is added to the inverse of the mass."""
+
+    def __init__(self) -> None:
+        self._diagonal: Array | float = 0.0
+        self._darcy: Laplacian | None = None
+        self._convection: Laplacian | None = None
+        self._gain, self._applied = 0.0, 0
+
+    def update(self, pc: PETSc.PC, mass: Array) -> None:
+        """Follow a new matrix, whose mass has this diagonal."""
+        schur = pc.getOperators()[0]
+        is_slow = bool(self._darcy or self._convection) or self._applied >= _MANY
+        self._diagonal, self._darcy, self._convection, self._applied = 0.0, None, None, 0
+        if schur.getType() != "schurcomplement":
+            return
+        if all(block.getType() in TYPES for block in schur.getSchurComplementSubMatrices()[1:4]):
+            self._diagonal = _excess(schur, mass)
+            if is_slow or not self._gain:
+                with event("PCViscousMassDarcy"):
+                    self._examine(pc, mass, _GAIN if is_slow else _LARGE_GAIN)
+
+    def apply(self, pc: PETSc.PC, x: Array) -> Array:
+        """Multiply."""
+        self._applied += 1
+        result = self._diagonal * x + (self._darcy.solve(x) if self._darcy else 0.0)
+        if self._convection:
+            result += self._convection.convected(pc.getOperators()[0], x)
+        return result
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Say what is in use, and show its cycles."""
+        verdict = "is added" if self._darcy else "is left out"
+        lines = [f"Darcy's operator {verdict}, at a gain of {self._gain:.3g}"]
+        print_lines(viewer, lines + ["a term for convection is added"] * bool(self._convection))
+        for part in filter(None, (self._darcy, self._convection)):
+            part.pc.view(viewer)
+
+    def _examine(self, pc: PETSc.PC, mass: Array, least: float) -> None:
+        A, ranks = pc.getOperators()[0].getSchurComplementSubMatrices()[1], Ranks(pc.comm.tompi4py())
+        (force, w), softness = driven(pc.getOperators()[0]), 1 / A.getDiagonal().array_r
+        darcy = Laplacian(pc, np.copysign(np.fmax(abs(w / force), abs(softness)), softness))
+        self._gain = darcy.gain(mass)
+        self._darcy = darcy if self._gain > least else None
+        ahead, back = product(A, w), product(A, w, transposed=True)
+        if ranks.norm(ahead - back) > _SKEW * ranks.norm(ahead + back):
+            self._convection = Laplacian(pc, softness)
 
 
 def stand_in_for_mass(pc: PETSc.PC, mass: PETSc.Mat | None, order: Index) -> PETSc.Mat:
@@ -35,19 +95,16 @@ def stand_in_for_mass(pc: PETSc.PC, mass: PETSc.Mat | None, order: Index) -> PET
     return mass
 
 
-def excess(pc: PETSc.PC, mass: Array) -> Array | float:
+def _excess(schur: PETSc.Mat, mass: Array) -> Array | float:
     """Return the diagonal to add to the inverse of a mass matrix, which has this diagonal."""
-    schur = pc.getOperators()[0]
-    if schur.getType() != "schurcomplement":
-        return 0.0
     _, A, gradient, B, C = schur.getSchurComplementSubMatrices()
-    if any(m.getType() not in TYPES for m in (A, gradient, B)) or block_size(B) > 1:
+    if block_size(B) > 1:
         return 0.0
     softness, sums = 1 / abs(A.getDiagonal().array_r), np.zeros_like(mass)
     for part in parts_of(B):
         squares = np.square(part.values()[:, 0]), part.columns, part.starts
         rows = sparse.csr_array(squares, (mass.size, part.numbers.size))
-        sums += rows @ values_at(softness, part.numbers, pc.comm)
+        sums += rows @ values_at(softness, part.numbers, schur.comm)
     sums *= gradient.norm() / (B.norm() or 1)  # the constraint's rows may have been scaled
     local = _MARGIN * (sums + (abs(C.getDiagonal().array_r) if C else 0))
     is_stiff = (local > 0) & (local < abs(mass))

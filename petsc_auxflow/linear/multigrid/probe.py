@@ -11,7 +11,7 @@ from ...petsc.runtime import as_vec
 
 _SKEW = 0.7
 """The skew part of a row exceeds this share of its diagonal from a cell Péclet number of about 1.
-The space of degree 1, whose number is twice that, then oscillates and corrects nothing."""
+Gauss-Seidel then diverges on the space of degree 1, whose number is twice that."""
 
 
 class CycleProbe(NamedTuple):
