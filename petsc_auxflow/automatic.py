@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 from .core.problem import FrontEnd, Outline
@@ -18,6 +19,9 @@ _PYTHON = {
 """The choices that have no preset."""
 _DIRECT_UP_TO = {(False, 2): 4_000, (False, 3): 3_000, (True, 2): 200_000, (True, 3): 6_000}
 """For one field or a Stokes flow, and by dimension, the unknowns up to which MUMPS is as fast."""
+_NARROW, _LONG = 450, 80
+"""In 3D that also holds up to so many nodes across a duct, which has so many unknowns for each of
+those. Inertia makes multigrid dearer, so it then holds up to twice as many, in any shape."""
 _FACTOR_BYTES = {2: (700, 1.1), 3: (500, 4 / 3)}
 """By dimension, a and b such that MUMPS needs about a nᵇ bytes for n unknowns of a Stokes flow."""
 _MOST_ITERATIONS = 300
@@ -49,28 +53,38 @@ def direct(reason: str) -> Choice:
     return Choice("mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu", reason)
 
 
-def choose(outline: Outline | None, ksp_type: str | None) -> Choice:
+def choose(outline: Outline | None, ksp_type: str | None, comm: PETSc.Comm) -> Choice:
     """Return the fastest solver that suits a problem, and a type of KSP if the user has set one."""
     if outline is None:
         return direct("no viscosity was lifted from a form or a DS")
-    unknowns, dimension, degree, components, is_elliptic, is_assembled = outline
+    unknowns, dimension, degree, components, traits, is_assembled, section = outline
     is_stokes = components == (dimension, 1) and degree > 1
+    has_energy = bool(traits and traits.has_energy)
+    is_flow = is_stokes and bool(traits and (traits.has_fixed_laws or traits.weak))
     name = "stokes" if is_stokes else "low order" if degree > 1 else "gamg"
-    limit = _DIRECT_UP_TO.get((is_stokes, dimension))
     size = f"{unknowns:,} unknowns in {dimension}D"
     for is_unfit, reason in (
         (not degree, "the first field is not in a continuous Lagrange space"),
         (len(components) > 1 and not is_stokes, "the fields are not a velocity and a pressure"),
-        (not is_elliptic, "the problem is not known to be symmetric and definite"),
+        (not (has_energy or is_flow), "the problem is not known to be symmetric and definite"),
         (not is_assembled, "the solver has matrices of its own kind"),
         (ksp_type not in (None, "fgmres", "gcr") and is_stokes, f"the KSP is {ksp_type}"),
         (ksp_type == "preonly", "the KSP is preonly"),
-        (limit is None or unknowns <= limit, f"{size} are few enough to factorise"),
+        (unknowns <= _DIRECT_UP_TO.get((is_stokes, dimension), np.inf), f"{size} are few enough"),
     ):
         if is_unfit:
-            return direct(reason)
+            return direct(reason + " to factorise" * reason.startswith(size))
+    if not _has_room(outline, comm):
+        return Choice(name, f"a factor for {size} would not fit into the memory")
+    if is_stokes and dimension == 2 and not has_energy:
+        return direct("a factor is faster for a flow with inertia in 2D")
+    if is_stokes and dimension == 3:
+        most = min(_NARROW, unknowns / _LONG) if has_energy else 2 * _NARROW
+        if section() <= most:
+            return direct(f"a mesh with {section():,} nodes across is cheap to factorise")
     kind = "a Stokes flow" if is_stokes else "one field"
-    return Choice(name, f"the problem is symmetric, with {kind} of degree {degree} and {size}")
+    nature = "symmetric" if has_energy else "a flow with inertia or weak walls"
+    return Choice(name, f"the problem is {nature}, with {kind} of degree {degree} and {size}")
 
 
 class Undecided:
@@ -129,7 +143,7 @@ class Chooser:
             if _is_stokes_preset(snes):
                 front_end.store_in_blocks(snes, True)
             return
-        choice = choose(outline := front_end.outline(), self._ksp_type)
+        choice = choose(outline := front_end.outline(), self._ksp_type, snes.comm)
         self.choice = choice = direct(self._failure) if self._failure else choice
         kinds = {k: v for k, v in choice.options.items() if k in ("pc_type", "pc_python_type")}
         self._stack.close()

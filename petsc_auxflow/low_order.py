@@ -5,7 +5,7 @@ import sys
 from petsc4py import PETSc
 
 from .errors import AuxFlowError
-from .linear.multigrid.cycle import Cycle
+from .linear.multigrid.cycle import Cycle, incomplete_factor, needs_levels
 from .linear.multigrid.entries import TYPES
 from .linear.multigrid.probe import probe
 from .linear.multigrid.space import Space
@@ -22,6 +22,9 @@ class PCLowOrder:
     """
 
     _cycle: Cycle | None = None
+    _alone: PETSc.PC | None = None
+    """A smoother that has no need of the levels."""
+    _needs_levels = False
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the matrix's values. The levels last as long as its pattern and Dirichlet rows."""
@@ -33,6 +36,12 @@ class PCLowOrder:
                     "Put it on one field of a fieldsplit, or inside AssembledPC."
                 )
             found = probe(matrix)
+            if found.is_convective and not self._needs_levels:
+                self._alone = self._alone or incomplete_factor(pc)
+                self._needs_levels = needs_levels(self._alone, matrix, found.fixed)
+                if not self._needs_levels:
+                    return
+            self._alone = None
             if self._cycle is None or not self._cycle.fits(matrix, found):
                 self.reset(pc)
                 self._cycle = Cycle(pc, matrix, _space_of(pc, matrix), found)
@@ -40,13 +49,14 @@ class PCLowOrder:
 
     def reset(self, pc: PETSc.PC) -> None:
         """Drop the levels."""
-        self._cycle = None
+        self._cycle = self._alone = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle."""
-        assert self._cycle is not None
-        self._cycle.pc.apply(x, y)
-        pc.setFailedReason(self._cycle.pc.getFailedReason())
+        inner = self._cycle.pc if self._cycle and not self._alone else self._alone
+        assert inner is not None
+        inner.apply(x, y)
+        pc.setFailedReason(inner.getFailedReason())
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the same cycle, which is its own transpose if the matrix is."""
@@ -54,7 +64,10 @@ class PCLowOrder:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Show what was chosen, and the levels."""
-        if self._cycle is not None:
+        if self._alone is not None:
+            print_lines(viewer, ["ILU alone, as a force does not reach far"])
+            self._alone.view(viewer)
+        elif self._cycle is not None:
             print_lines(viewer, [self._cycle.description])
             self._cycle.pc.view(viewer)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from processes import message_of, on_ranks
+from processes import message_of, on_ranks, viewed
 from solvers import *
 
 from petsc_auxflow.linear.multigrid.galerkin import Galerkin
@@ -37,7 +37,7 @@ def count(solver):
 
 
 def described(solver):
-    return solver.snes.getKSP().getPC().getPythonContext()._cycle.description
+    return viewed(solver.snes.getKSP().getPC())
 
 
 MESHES = {
@@ -136,7 +136,7 @@ def test_periodic_mesh_and_restricted_space():
     assert "smooths points" in described(solver) and count(solver) <= 20
 
 
-@pytest.mark.parametrize(("speed", "kind"), [(30, "smooths points"), (150, "GAMG alone")])
+@pytest.mark.parametrize(("speed", "kind"), [(30, "smooths points"), (150, "ILU")])
 def test_convection(speed, kind):
     V = FunctionSpace(UnitSquareMesh(20, 20), "CG", 2)
     options = {"ksp_type": "fgmres", "mg_levels_ksp_type": "gmres"}

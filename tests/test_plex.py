@@ -9,6 +9,7 @@ from processes import ENVIRONMENT, ROOT, compiled, run
 MUMPS = "-pc_type lu -pc_factor_mat_solver_type mumps -mat_mumps_icntl_24 1 -mat_mumps_icntl_14 200"
 AUXFLOW = f"-python {sys.executable} -snes_type python -snes_python_type petsc_auxflow.AuxFlow"
 STEPS = "-ts_max_steps 4 -ts_time_step 0.1 -ts_adapt_type none"
+DUCT = "-dm_plex_box_faces 100,4 -dm_plex_box_upper 50,1 -traction 10"
 SCHUR = "-pc_type fieldsplit -pc_fieldsplit_type schur -pc_fieldsplit_schur_precondition a11"
 
 
@@ -123,6 +124,7 @@ def test_units_and_the_sign_do_not_matter(solve):
     ("preset", "options", "choice"),
     [
         ("stokes", "-p 1.3 -stokes -pmat -dm_refine 1", "corrects on"),
+        ("stokes", f"-p 1.5 -stokes {DUCT}", "Darcy's operator is added"),
         ("stokes", "-p 2 -stokes", "nothing is lifted"),
         ("auto", "-p 1.3 -vector -dm_refine 3", "linear solver: gamg"),
         ("auto", "-p 1.3 -degree 2 -dm_refine 3", "linear solver: low order"),

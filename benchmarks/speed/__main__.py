@@ -25,6 +25,7 @@ STUDIES = {
     "pressure": stokes.pressure,
     "large": stokes.large,
     "peers": stokes.peers,
+    "ducts": stokes.ducts,
     "eight": stokes.many_ranks,
     "auto": stokes.automatic,
     "cube": stokes.cube,

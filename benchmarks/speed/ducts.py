@@ -27,16 +27,25 @@ class Duct:
     load: Any = 0
 
     def __post_init__(self) -> None:
-        self.space = fd.VectorFunctionSpace(self.mesh, "CG", 2) * fd.FunctionSpace(self.mesh, "CG", 1)
-        self.z, self.old, self.time = fd.Function(self.space), fd.Function(self.space), fd.Constant(0)
+        self.space = fd.VectorFunctionSpace(self.mesh, "CG", 2) * fd.FunctionSpace(
+            self.mesh, "CG", 1
+        )
+        self.z, self.old, self.time = (
+            fd.Function(self.space),
+            fd.Function(self.space),
+            fd.Constant(0),
+        )
         (self.u, self.p), (self.v, self.q) = fd.split(self.z), fd.TestFunctions(self.space)
         self.dx, strain = fd.dx(degree=3), fd.sym(fd.grad(self.u))
         self.viscosity = self.law(2 * fd.inner(strain, strain))
 
     def form(self, viscosity: Any = None, z: Any = None) -> Any:
         """Return the residual, or with another viscosity and unknown that of Picard's method."""
-        (u, p), v, mu = fd.split(z or self.z), self.v, viscosity or self.viscosity
-        terms = 2 * mu * fd.inner(fd.sym(fd.grad(u)), fd.grad(v)) - p * fd.div(v) - self.q * fd.div(u)
+        (u, p), v = fd.split(self.z if z is None else z), self.v
+        mu = self.viscosity if viscosity is None else viscosity
+        terms = (
+            2 * mu * fd.inner(fd.sym(fd.grad(u)), fd.grad(v)) - p * fd.div(v) - self.q * fd.div(u)
+        )
         if self.density:
             rate = (u - fd.split(self.old)[0]) / fd.Constant(self.dt) + fd.dot(fd.grad(u), self.u)
             terms += fd.Constant(self.density) * fd.inner(rate, v)
@@ -80,14 +89,20 @@ def pipe(rings: int, layers: int, length: float = 100) -> Duct:
     disc = np.c_[disc.real, disc.imag] / area**0.5
     a, b, c = np.sort(Delaunay(disc).simplices).T
     n = len(disc)
-    prism = np.transpose([[a, b, c, c + n], [a, b, b + n, c + n], [a, a + n, b + n, c + n]], (0, 2, 1))
+    prism = np.transpose(
+        [[a, b, c, c + n], [a, b, b + n, c + n], [a, a + n, b + n, c + n]], (0, 2, 1)
+    )
     cells = (prism + n * np.arange(layers)[:, None, None, None]).reshape(-1, 4)
     points = np.c_[np.tile(disc, (layers + 1, 1)), np.linspace(0, length, layers + 1).repeat(n)]
     plex = plex_from_cell_list(3, cells, points, fd.COMM_WORLD)
     plex.markBoundaryFaces("boundary")
-    for face in plex.getStratumIS("boundary", 1).indices if plex.getStratumSize("boundary", 1) else ():
+    for face in (
+        plex.getStratumIS("boundary", 1).indices if plex.getStratumSize("boundary", 1) else ()
+    ):
         z = plex.computeCellGeometryFVM(face)[1][2] / length * layers
-        plex.setLabelValue(FACE_SETS_LABEL, face, INLET if z < 0.1 else OUTLET if z > layers - 0.1 else WALL)
+        plex.setLabelValue(
+            FACE_SETS_LABEL, face, INLET if z < 0.1 else OUTLET if z > layers - 0.1 else WALL
+        )
     plex.removeLabel("boundary")
     duct = Duct(fd.Mesh(plex), herschel_bulkley(1, 0.1, 1e-5))
     velocity = duct.space.sub(0)
@@ -121,12 +136,19 @@ def bifurcation(cells: float, steps: int = 4) -> Duct:
             shapes.synchronize()
             faces: dict[int, list[int]] = {WALL: [], INLET: [], OUTLET: []}
             for _, face in gmsh.model.getEntities(2):
-                is_end, z = gmsh.model.getType(2, face) == "Plane", shapes.getCenterOfMass(2, face)[2]
+                is_end, z = (
+                    gmsh.model.getType(2, face) == "Plane",
+                    shapes.getCenterOfMass(2, face)[2],
+                )
                 faces[(INLET if z < 0 else OUTLET) if is_end else WALL].append(face)
             for mark, members in faces.items():
                 gmsh.model.addPhysicalGroup(2, members, mark)
             gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], 1)
-            for name, value in (("MeshSizeMin", 1 / cells), ("MeshSizeMax", 1 / cells), ("ScalingFactor", D)):
+            for name, value in (
+                ("MeshSizeMin", 1 / cells),
+                ("MeshSizeMax", 1 / cells),
+                ("ScalingFactor", D),
+            ):
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             gmsh.model.mesh.generate(3)
             gmsh.write(path)
@@ -141,11 +163,4 @@ def bifurcation(cells: float, steps: int = 4) -> Duct:
     inflow = fd.as_vector([0, 0, 2 * mean * (1 - 4 * (x * x + y * y) / D**2)])
     velocity = duct.space.sub(0)
     duct.bcs = [fd.DirichletBC(velocity, inflow, INLET), fd.DirichletBC(velocity, 0, WALL)]
-    return duct
-
-
-def lid(cells, Re, dt=1e9, steps=1):
-    duct = Duct(mesh := fd.UnitSquareMesh(cells, cells), lambda s: (1 + s) ** -0.1 / fd.Constant(Re), 1.0, dt, steps)
-    x = mesh.coordinates[0]
-    duct.bcs = [fd.DirichletBC(duct.space.sub(0), 0, (1,2,3)), fd.DirichletBC(duct.space.sub(0), fd.as_vector([4*x*(1-x),0]), 4)]
     return duct

@@ -138,3 +138,36 @@ def cube(results: Results) -> str:
     rows = [[unit.format(run[key]) for key, unit in keys.items()] for run in (small, big)]
     rows.append([f"{big[key] / small[key]:.1f}×" for key in keys])
     return table(["unknowns", "AuxFlow", "of that, the system", "a linear solve"], rows)
+
+
+DUCTS: dict[str, tuple[str, list[Any]]] = {
+    "channel, 100 : 1": ("channel", [[[300, 8]]]),
+    "square, dt = 1e-6": ("box", [[64, 1e-6]]),
+    "square, dt = 1e-3": ("box", [[64, 1e-3]]),
+    "square, dt = 1": ("box", [[64, 1]]),
+    "pipe of 100 diameters": ("pipe", [[2, 80], [5, 150]]),
+    "bifurcation, Re = 300": ("bifurcation", [[4.6], [11]]),
+}
+_BEST_SPLITS = {
+    "pipe": ["p-multigrid", "Cahouet–Chabard"],
+    "bifurcation": ["ILU", "Cahouet–Chabard"],
+}
+"""The fastest pairs of duct_peers.py on the smaller meshes."""
+_PATIENCE = 3
+
+
+def ducts(results: Results) -> str:
+    """Long ducts and time steps."""
+    rows = []
+    for name, (flow, sizes) in DUCTS.items():
+        for size in sizes:
+            run = partial(obtain, results, "duct_peers.run", flow=flow, size=size)
+            ours, against = run(solver=["stokes"]), ""
+            if flow in _BEST_SPLITS:
+                peer = run(solver=_BEST_SPLITS[flow], limit=round(_PATIENCE * ours["seconds"] + 1))
+                is_late = not peer["converged"] and peer["seconds"] > _PATIENCE * ours["seconds"]
+                against = f">{_PATIENCE}×" if is_late else _against(peer, ours)
+            mean = f"{ours['krylov'] / ours['solves']:.0f} ({ours['most']})"
+            cells = f"{ours['unknowns']:,}", ours["solves"], mean, f"{ours['seconds']:.1f} s"
+            rows.append([name, *cells, against])
+    return table(["flow", "unknowns", "matrices", "iterations", "time", "Newton"], rows)

@@ -3,6 +3,7 @@
 Vectors cross it as arrays of the entries that a rank owns, and nobody writes to those.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -33,10 +34,12 @@ class Outline(NamedTuple):
     """That of the first field, or 0 if that is not in a continuous Lagrange space."""
     components: tuple[int, ...]
     """Of each field."""
-    is_elliptic: bool
-    """Whether the first field alone has a viscosity, and minimises an energy under constraints."""
+    traits: Traits | None
+    """None unless the first field alone has a viscosity, and any other only constrains it."""
     is_assembled: bool
     """Whether the solver has one assembled matrix, and no other for its preconditioner."""
+    section: Callable[[], float]
+    """Returns the most nodes in a layer of cells across the mesh, which set a factor's cost."""
 
 
 class Problem:

@@ -44,8 +44,9 @@ class DolfinxFrontEnd(LiftedFrontEnd):
             user.mesh.topology.dim,
             lagrange_degree(user.fields[0].space),
             tuple(self.lifting.structure.field_sizes),
-            self.lifting.traits.has_energy and self.lifting.is_diffusive,
+            self.lifting.traits if self.lifting.is_diffusive else None,
             self._has_one_matrix,
+            self.lifting.section,
         )
 
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> Posed:

@@ -40,8 +40,9 @@ class FiredrakeFrontEnd(LiftedFrontEnd):
             self.lifting.mesh.topological_dimension,
             lagrange_degree(space[0]),
             self.lifting.components,
-            self.assembly.traits.has_energy and self.lifting.is_diffusive,
+            self.assembly.traits if self.lifting.is_diffusive else None,
             self.user.has_one_matrix,
+            self.lifting.section,
         )
 
     def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:

@@ -42,7 +42,7 @@ class StageFrontEnd(FrontEnd):
         self._given, F = user, ufl.replace(user.problem.F, rate)
         inner = analyse(user.with_residual(F, settings.matrix_types), settings, refusals)
         self._inner, self.forms = inner, object()
-        for name in ("field", "values_of", "describe", "like_unknown"):
+        for name in ("field", "values_of", "describe", "like_unknown", "outline"):
             setattr(self, name, getattr(inner, name))
         pc = snes.getKSP().getPC().getType()
         if isinstance(inner, FiredrakeFrontEnd) and pc in ("fieldsplit", "mg", "python"):
@@ -59,6 +59,11 @@ class StageFrontEnd(FrontEnd):
         return isinstance(inner, FiredrakeFrontEnd) and (
             is_lent or inner.has_own_steps(snes, False)
         )
+
+    def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:
+        self._inner.balance |= self.balance
+        with activated(self._solver) as lent:
+            self._inner.store_in_blocks(lent, wanted)
 
     def as_given(self, stage: Stage) -> Problem:
         return OpaqueProblem(stage)

@@ -224,8 +224,13 @@ class Lifting(ABC):
 
     @property
     def is_diffusive(self) -> bool:
-        """Whether the first field has a viscosity in the cells, and no other field has one."""
-        return bool(self.viscous_quads) and self.fields == {0}
+        """Whether the first field has a viscosity in the cells, and any other constrains it."""
+        others = set(range(1, len(self.structure.field_sizes)))
+        return bool(self.viscous_quads) and self.fields == {0} and others <= self.multipliers
+
+    def section(self) -> float:
+        """As an `Outline` wants it. Without tables, the mesh is taken to be wide."""
+        return max(quad.cells.section() if quad.cells else np.inf for quad in self.viscous_quads)
 
     @cached_property
     def constraint_factors(self) -> tuple[list[Expr], list[Expr]]:

@@ -45,13 +45,16 @@ class PlexFrontEnd(VectorFrontEnd):
 
     def outline(self) -> Outline:
         model, dm = self.model, self.model.plex.dm
+        is_first = all(term.field == 0 and term.sign > 0 for term in model.terms)
+        is_free = model.plex.ranks.any(~model.lifted & ~model.multipliers)
         return Outline(
             dm.createGlobalVec().getSize(),
             model.plex.dim,
             lagrange_degree(dm, [region for region in regions_of(dm) if 0 in region.fields], 0),
             tuple(map(len, model.fields.components)),
-            model.traits.has_energy and all(t.field == 0 and t.sign > 0 for t in model.terms),
+            model.traits if is_first and not is_free else None,
             self._is_aij,
+            lambda: max(term.tables.section() for term in model.terms),
         )
 
     def store_in_blocks(self, snes: PETSc.SNES, wanted: bool) -> None:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
 from ...numerics import LAST_DIGITS, Array, Index
 from ...numerics.compiled.build import Module, module_of
@@ -152,6 +154,24 @@ class CellTables:
         links, pairs = np.empty(slots.size, np.int32), np.empty((slots.size, 2), np.int32)
         count = self.finder.call("number", size, nodes, self._nodes, first, links, pairs, slots)
         return Pattern(pairs[:count].copy(), slots)
+
+    @once
+    def section(self) -> int:
+        """Return the most nodes that are equally many cells away from a far end of the mesh.
+
+        Each rank sees its own cells alone. That is all of a duct's section, or else still large.
+        """
+        (size, nodes), start, most = self._nodes.shape, 0, 0
+        count, cells = len(self.unknowns), np.repeat(np.arange(size), nodes)
+        links = np.ones(cells.size, bool), (self._nodes.ravel(), count + cells)
+        graph = sparse.csr_array(links, (count + size,) * 2)
+        for _ in range(2 if size else 0):
+            steps = shortest_path(graph, "D", directed=False, unweighted=True, indices=start)[
+                :count
+            ]
+            steps = np.nan_to_num(steps, posinf=0).astype(int)
+            start, most = int(steps.argmax()), np.bincount(steps).max()
+        return int(self._whole.comm.tompi4py().allreduce(most, op=max))
 
     def _tensor(self, values: Array) -> tuple[Array, int]:
         return np.ascontiguousarray(values[: self._rows]), self.size

@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ...numerics import Array
+from ...numerics import Array, Mask
 from ...numerics.points import Ranks
 from ...petsc import native
-from ...petsc.runtime import copy_null_spaces, with_fast_products, with_options
+from ...petsc.runtime import as_vec, copy_null_spaces, with_fast_products, with_options
 from .entries import block_size, renew_inverse_diagonal
 from .galerkin import Galerkin
 from .lines import Lines, VertexLines, vertex_lines
@@ -31,6 +31,8 @@ _ILU = {"pc_type": "bjacobi"}
 _CONVECTIVE = {"mg_levels_pc_type": "bjacobi", "mg_levels_ksp_type": "gmres"}
 """Gauss-Seidel diverges where convection dominates. Elsewhere it is safer than an incomplete
 factorisation, which can break down near a yield surface, where S is very anisotropic."""
+_LEFT = 0.75
+"""A smoother that leaves less of a constant error is cheaper alone than with coarse levels."""
 _SECTIONS = {"sub_pc_factor_mat_ordering_type": "nd"}
 _SWEEPS = 4, 8
 """SOR_LOCAL_FORWARD_SWEEP and SOR_LOCAL_BACKWARD_SWEEP, which make the cycle symmetric."""
@@ -52,6 +54,25 @@ _ACROSS_FLAT_CELLS = {
 matrices, so a W-cycle makes up for the plain one."""
 _MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": "1"}
 """It allows for null pivots, as a problem may be free by a constant or a rigid motion."""
+
+
+def incomplete_factor(owner: PETSc.PC) -> PETSc.PC:
+    """Return an ILU on each rank."""
+    pc = PETSc.PC().create(owner.comm)
+    pc.setOptionsPrefix(f"{owner.getOptionsPrefix() or ''}low_order_")
+    pc.setType("bjacobi")
+    return pc
+
+
+def needs_levels(pc: PETSc.PC, matrix: PETSc.Mat, fixed: Mask) -> bool:
+    """Tell whether a smoother leaves the smoothest error. In a time step it may not."""
+    ranks, ones = Ranks(pc.comm.tompi4py()), np.where(fixed, 0.0, 1.0)
+    pc.setOperators(matrix)
+    with as_vec(like := matrix.createVecLeft(), ones) as error:
+        matrix.mult(error, like)
+        pc.apply(like, error)
+        like.destroy()
+        return not ranks.norm(error.array_r - ones) < _LEFT * ranks.norm(ones)
 
 
 class Cycle:

@@ -21,8 +21,8 @@ from .entries import block_entries, block_size, parts_of, pattern
 from .space import Space, matrix_of, values_at
 
 _SHORT, _THIN = 1 / 5, 1 / 3
-"""An edge is short below the first share of its cell's diameter, or the second share if a whole face
-is so small. Point smoothers are faster above."""
+"""An edge is short below the first share of its cell's diameter, or below the second if a whole
+face is so small. Point smoothers are faster above."""
 _LARGEST_SECTION = 2000
 """The vertices of a section through long cells. Its factor then costs a few times the matrix."""
 _SAME = 1e-13

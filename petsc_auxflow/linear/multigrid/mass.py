@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ...numerics import Array, Index
+from ...numerics import Index
 from ...petsc.runtime import as_vec, with_error_text
 from .pressure import Supplement, stand_in_for_mass
 

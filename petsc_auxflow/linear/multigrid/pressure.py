@@ -23,7 +23,8 @@ the inf-sup constant, so down to the second it is added only once the mass has p
 _MANY = 20
 """A matrix that takes so many iterations is slow. A mass that fits needs about half of them."""
 _SKEW = 0.25
-"""Convection gets a term of its own if it resists a smooth flow by this share of all the rest."""
+"""Convection gets a term of its own if it resists a smooth flow by this share of all the rest.
+That doubles the cost of an iteration, so it waits until a matrix has been slow."""
 _MARGIN = 2
 """No row of the mass may exceed that diagonal by more. At a constant viscosity few do."""
 
@@ -48,7 +49,7 @@ class Supplement:
             self._diagonal = _excess(schur, mass)
             if is_slow or not self._gain:
                 with event("PCViscousMassDarcy"):
-                    self._examine(pc, mass, _GAIN if is_slow else _LARGE_GAIN)
+                    self._examine(pc, mass, is_slow)
 
     def apply(self, pc: PETSc.PC, x: Array) -> Array:
         """Multiply."""
@@ -66,15 +67,19 @@ class Supplement:
         for part in filter(None, (self._darcy, self._convection)):
             part.pc.view(viewer)
 
-    def _examine(self, pc: PETSc.PC, mass: Array, least: float) -> None:
-        A, ranks = pc.getOperators()[0].getSchurComplementSubMatrices()[1], Ranks(pc.comm.tompi4py())
+    def _examine(self, pc: PETSc.PC, mass: Array, is_slow: bool) -> None:
+        A, ranks = (
+            pc.getOperators()[0].getSchurComplementSubMatrices()[1],
+            Ranks(pc.comm.tompi4py()),
+        )
         (force, w), softness = driven(pc.getOperators()[0]), 1 / A.getDiagonal().array_r
         darcy = Laplacian(pc, np.copysign(np.fmax(abs(w / force), abs(softness)), softness))
         self._gain = darcy.gain(mass)
-        self._darcy = darcy if self._gain > least else None
-        ahead, back = product(A, w), product(A, w, transposed=True)
-        if ranks.norm(ahead - back) > _SKEW * ranks.norm(ahead + back):
-            self._convection = Laplacian(pc, softness)
+        self._darcy = darcy if self._gain > (_GAIN if is_slow else _LARGE_GAIN) else None
+        if is_slow:
+            ahead, back = product(A, w), product(A, w, transposed=True)
+            if ranks.norm(ahead - back) > _SKEW * ranks.norm(ahead + back):
+                self._convection = Laplacian(pc, softness)
 
 
 def stand_in_for_mass(pc: PETSc.PC, mass: PETSc.Mat | None, order: Index) -> PETSc.Mat:
