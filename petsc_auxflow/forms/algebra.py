@@ -62,11 +62,14 @@ class Degree:
         return math.inf if any(degrees) else 0
 
 
-def monomials(expr: Expr, variables: Collection[Expr], marker: Expr = None) -> dict[Monomial, Expr]:
+def monomials(
+    expr: Expr, variables: Collection[Expr], marker: Expr = None, splits: bool = False
+) -> dict[Monomial, Expr]:
     """Expand an expression in the given atoms, and return each monomial's coefficient.
 
     Subexpressions without them stay whole, and so does any function that is no polynomial.
-    Those that hold `marker` go into the key, so the coefficients are free of it.
+    Those that hold `marker` go into the key, so the coefficients are free of it. If it `splits`,
+    each part of a sum does so by itself.
     """
     rank = {atom: i for i, atom in enumerate(variables)}
     marked = Degree(marker) if marker is not None else lambda node: 0
@@ -90,6 +93,11 @@ def monomials(expr: Expr, variables: Collection[Expr], marker: Expr = None) -> d
             return multiply(*map(whole, ops))
         if isinstance(node, uc.Division) and not marked(ops[1]):
             return multiply(whole(ops[0]), whole(1 / ops[1]))
+        if splits and isinstance(node, uc.Sum):
+            total = whole(ops[0])
+            for key, value in whole(ops[1]).items():
+                add(total, key, value)
+            return total
         return {((), node): ONE}
 
     def expand(node: Expr) -> dict[Monomial, Expr]:

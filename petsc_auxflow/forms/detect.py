@@ -99,11 +99,16 @@ def detect(
     for i, integral in enumerate(integrals):
         if not library.can_hold_points(integral) or v.ufl_shape != u.ufl_shape:
             continue
-        for number, invariant in enumerate(structure.invariants.within(integrands[i])):
+        for number, invariant in enumerate(within := structure.invariants.within(integrands[i])):
             if (named and invariant not in named) or (i, number) in refusals:
                 continue
             lifter = _Lifter(structure, invariant, u, v)
-            if (lifted := lifter.lift(integral, integrands[i], (i, number))) is None:
+            lifted = lifter.lift(integral, integrands[i], (i, number))
+            if not (lifted and lifted[0].variational) and len(within) > 1:
+                # A coefficient may be a sum of several laws, of which one is this invariant's.
+                apart = lifter.lift(integral, integrands[i], (i, number), splits=True)
+                lifted = apart if apart and apart[0].variational else lifted
+            if lifted is None:
                 continue
             term, integrands[i] = lifted
             for j, other in enumerate(integrals):
@@ -197,13 +202,13 @@ class _Lifter:
                 self._gradient[key] = self._gradient.get(key, 0) + value / 2
 
     def lift(
-        self, integral: ufl.Integral, integrand: Expr, place: Place
+        self, integral: ufl.Integral, integrand: Expr, place: Place, splits: bool = False
     ) -> tuple[ViscousTerm, Expr] | None:
         """Return the viscous term and the remaining integrand, if there is such a term."""
         c, invariant = self._structure.c, self._invariant
         invariants = self._structure.invariants
         marked = invariants.replace(integrand, lambda other, _: c if other is invariant else None)
-        terms = self._expand(marked)
+        terms = self._expand(marked, splits)
         pieces = {f: flux for f, flux in self._pieces(terms).items() if f != ONE}
         total: Flux = {}
         for f, flux in pieces.items():
@@ -250,9 +255,9 @@ class _Lifter:
         rest = collect({k: value for k, value in terms.items() if self._key(k, value) not in flux})
         return rest - newtonian * sum(value * v for (v, g), value in term.flux.items() if g is None)
 
-    def _expand(self, integrand: Expr) -> dict[Monomial, Expr]:
+    def _expand(self, integrand: Expr, splits: bool = False) -> dict[Monomial, Expr]:
         tests = [a for a in atoms(integrand) if self._structure.invariants.test_degree(a)]
-        return monomials(integrand, [*tests, *self._invariant.strains], self._structure.c)
+        return monomials(integrand, [*tests, *self._invariant.strains], self._structure.c, splits)
 
     def _key(self, monomial: Monomial, value: Expr) -> tuple[Expr, Expr | None] | None:
         """Return the place of a monomial in a flux, or None if it has none."""

@@ -10,10 +10,12 @@ from ufl import classes as uc
 
 from .algebra import ONE, SAME, Degree, Probe, monomials, proportional, whole_exponent
 from .scalarise import Expr, atoms, is_number, nodes, operands, rebuild, substitute, terminal
-from .terminals import is_uniform
+from .terminals import axis_of, is_uniform, position_of
 
 Table = dict[tuple[Expr, ...], Expr]
 """The coefficients of a polynomial, by sorted products of atoms."""
+_DIVERGENCES = 0.1, 1.0, 10.0
+"""The least of these that makes a form definite is taken, as a share of the form's own size."""
 
 
 @dataclass(eq=False)
@@ -171,13 +173,36 @@ class Invariants:
             bare = substitute(quadratic, {n: ONE for n in data if not isinstance(n, uc.Condition)})
             expr = bare if proportional(self._table(bare), table, self.skew) else quadratic
             if (size := _size(self._table(expr), trusted, self.skew)) is None:
-                return None
+                return self._completed(quadratic)
             expr = expr / size
             strains = [a for a in atoms(expr) if self.degree(a)]
             invariant = Invariant(expr, self._table(expr), strains)
             self._found.append(invariant)
         ratio = trace(table) / trace(invariant.table)
         return invariant, lambda c: ratio * c
+
+    def _completed(self, quadratic: Expr) -> tuple[Invariant, Callable[[Expr], Expr]] | None:
+        """Accept a form that is definite only for an incompressible flow, as a fabric's may be.
+
+        Its invariant has a square of the divergence added, and the law takes that off again.
+        """
+        if (divergence := _divergence_in(quadratic, self.degree)) is None:
+            return None
+        size = abs(Probe(1, self.skew, true_constants=True)(trace(self._table(quadratic))))
+        for weight in _DIVERGENCES:
+            whole = quadratic + weight * float(size) * divergence**2
+            if _size(self._table(whole), False, self.skew) and (match := self._identify(whole)):
+                share = ufl.conditional(whole > 0, abs(quadratic) / whole, 1)
+                return match[0], lambda c: share * match[1](c)  # noqa: B023
+        return None
+
+
+def _divergence_in(quadratic: Expr, degree: Degree) -> Expr | None:
+    """Return that of the vector field whose gradient a form holds, if it holds all its terms."""
+    slopes = [a for a in atoms(quadratic) if degree(a) and axis_of(a)]
+    first, axes = min(map(position_of, slopes), default=0), set(map(axis_of, slopes))
+    diagonal = [a for a in slopes if position_of(a) - first + 1 == axis_of(a)]
+    return sum(diagonal) if len(diagonal) == len(axes) > 1 else None
 
 
 def _is_polynomial_in(node: Expr, position: int) -> bool:

@@ -117,8 +117,9 @@ class LiftedProblem(Hosted, ABC):
         return self._whole.rows_of(self._lifting.multipliers)
 
     def _fields_of_terms(self) -> list[int]:
+        """Return the equation that each term is in, which need not be that of its strain."""
         structure = self._lifting.structure
-        return [structure.field_of(term.invariant.strains[0]) for term in structure.terms]
+        return [min(structure.field_of(test) for test, _ in term.flux) for term in structure.terms]
 
     @property
     def extents(self) -> list[float]:
