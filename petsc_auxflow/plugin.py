@@ -106,6 +106,8 @@ class Plugin:
             lines += front_end.describe()
             if choice := self._chooser.choice:
                 lines.append(f"linear solver: {choice.name}, as {choice.reason}")
+            if (habit := front_end.history.habit) and habit.is_petscs:
+                lines.append("PETSc's own solver goes first, for as long as it is the cheaper one")
             if count := self._tally.symmetric:
                 lines.append(f"{count} matrices were factorised as LDLᵀ, in place of the LU")
             lines.append(

@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from petsc4py import PETSc
 
 from .core.box import Box
-from .core.history import Contact
+from .core.history import Contact, Habit
 from .core.problem import Field, FrontEnd
 from .core.shares import DEFAULT_ERROR
 from .core.stage import Stage
+from .core.state import Iterate
 from .errors import AuxFlowError
 from .frontends.choice import note_creation
 from .linear.solver import Tally
-from .numerics import Array
+from .numerics import NOISE, Array
 from .options import Settings
 from .petsc import limits, members, native
 from .petsc.bounds import GivenBounds, bounds_of
@@ -22,6 +24,7 @@ from .petsc.reasons import Diverged, Reason, name_of
 from .petsc.runtime import entered
 from .plugin import Plugin
 from .solve import methods
+from .solve.habit import after_ours, after_petscs, first_habit, most_steps
 from .solve.history import extended, outset_of
 from .solve.loop import take_turns
 from .solve.plan import PAPERS_PLAN, PLAN
@@ -29,6 +32,8 @@ from .solve.run import Run
 from .solve.unchanged import Attempt, is_petscs, petscs_attempt
 from .solve.verdict.boundary import hold_boundary_values
 from .solve.verdict.diagnostics import Record
+
+_SMALL_RESIDUAL = Reason.CONVERGED_FNORM_ABS, Reason.CONVERGED_FNORM_RELATIVE
 
 
 class AuxFlow(Plugin):
@@ -44,6 +49,8 @@ class AuxFlow(Plugin):
     """
 
     _default_scheme = "secant"
+    _left: native.Pointer | None = None
+    """The SNES, if a loop has left its last solve to PETSc. A reference would keep it for ever."""
 
     def reaction(self) -> Field:
         """Return the force of the bounds on each unknown, as a Function or a Vec like it."""
@@ -64,6 +71,7 @@ class AuxFlow(Plugin):
     def destroy(self, snes: PETSc.SNES) -> None:
         """Leave the linear solver and the limit of steps fit for the SNES's next type."""
         self._release_ksp()
+        self._left = None
         limits.restore_limit(snes)
 
     def setUp(self, snes: PETSc.SNES) -> None:
@@ -93,10 +101,17 @@ class AuxFlow(Plugin):
     ) -> Diverged | None:
         """Let PETSc's solver go first if we do not understand the problem. Then follow the plan."""
         self._read(snes, snes, settings)
-        attempt, begun = None, self._begin(snes, x, settings, bounds, is_petscs)
+        self._left = None
+        attempt, habit = None, self._front_end.history.habit
+        is_habit = habit is not None and habit.is_petscs
+        begun = None if is_habit else self._begin(snes, x, settings, bounds, is_petscs)
+        if begun and habit is None:
+            self._keep_habit(habit := first_habit(begun[0], settings))
+            is_habit, begun = habit.is_petscs, None if habit.is_petscs else begun
         if begun is None:
             guess = x.array_r.copy()
-            if (attempt := self._leave_to_petsc(snes, x, bounds)).is_end:
+            leave = partial(self._try_petscs, habit) if habit and is_habit else self._leave_to_petsc
+            if (attempt := leave(snes, x, bounds)).is_end:
                 return attempt.failure
             x.array_w[:] = guess
             snes.setConvergedReason(0)
@@ -108,25 +123,58 @@ class AuxFlow(Plugin):
             return self._follow(run, attempt)
 
     def _leave_to_petsc(
-        self, snes: PETSc.SNES, x: PETSc.Vec, bounds: GivenBounds | None
+        self, snes: PETSc.SNES, x: PETSc.Vec, bounds: GivenBounds | None, is_trial: bool = False
     ) -> Attempt:
         def diagnose(step: int, fnorm: float) -> None:
+            if is_trial and step and not snes.getConvergedReason():  # as newtonls does by itself
+                is_tiny = snes.getSolutionUpdate().norm() <= NOISE * x.norm()
+                snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE * is_tiny)
             self._keep(snes, lambda _: Record(step, fnorm, method="Newton" if step else None))
 
         problem = self._front_end.as_given(Stage.plain(snes, x))
         before = snes.getLinearSolveIterations()
-        attempt = petscs_attempt(Box.of(problem, bounds), diagnose)
+        attempt = petscs_attempt(Box.of(problem, bounds), diagnose, is_trial)
         self._tally = Tally(snes.getIterationNumber(), 0, snes.getLinearSolveIterations() - before)
         self._memory.contact = attempt.contact and (attempt.contact, x)
         return attempt
 
+    def _try_petscs(
+        self, habit: Habit, snes: PETSc.SNES, x: PETSc.Vec, bounds: GivenBounds | None
+    ) -> Attempt:
+        """Only a small residual ends the solve. Otherwise the plan starts from the guess."""
+        limit = snes.getTolerances()[3]
+        snes.setTolerances(max_it=most_steps(habit, snes))
+        try:
+            attempt = self._leave_to_petsc(snes, x, bounds, is_trial=True)
+        finally:
+            snes.setTolerances(max_it=limit)
+        is_done = attempt.is_end and snes.getConvergedReason() in _SMALL_RESIDUAL
+        self._keep_habit(
+            after_petscs(habit, attempt.steps if attempt.is_end and not attempt.failure else None)
+        )
+        self._left = native.Pointer(snes.handle) if is_done else None
+        return attempt if is_done else Attempt(attempt.steps, attempt.best)
+
+    def _keep_habit(self, habit: Habit) -> None:
+        self._front_end.remember(self._front_end.history._replace(habit=habit))
+
+    def _last(self) -> Iterate:
+        """After PETSc's solver, the points are measured only if somebody asks for them."""
+        if self._left and self._memory.iterate is None and not self._run:
+            snes = native.wrapped(self._left)
+            with np.errstate(all="ignore"):
+                begun = self._begin(snes, snes.getSolution(), self._settings_for(snes), None)
+                self._memory.iterate = begun and begun[0].measured(begun[1])
+        return super()._last()
+
     def _follow(self, run: Run, attempt: Attempt | None) -> Diverged | None:
         snes, flow, front_end, failure = run.snes, run.flow, self._front_end, None
         plan, history = PAPERS_PLAN if methods.papers(run) else PLAN, front_end.history
+        habit = history.habit
         try:
             take_turns(run, plan, attempt, self._chooser.has_reserve)
             run.last = run.measured()
-            history = extended(flow, run.outset, run.last)
+            history, habit = extended(flow, run.outset, run.last), habit and after_ours(habit, run)
         except Diverged as met:
             failure = met.detached()
             run.move_to(run.best() if plan is PLAN else run.measured())
@@ -134,7 +182,7 @@ class AuxFlow(Plugin):
             if front_end.has_refusals:  # the next data may tell otherwise
                 self._memory.front_end = None
         contact = flow.box.contact(run.last.x, run.last.whole)
-        front_end.remember(history._replace(contact=contact))
+        front_end.remember(history._replace(contact=contact, habit=habit))
         self._memory.contact = contact and (contact, snes.getSolution())
         run.show(run.last.whole)  # as after PETSc's own solvers, with any reactions
         flow.problem.finish(run.last.x)

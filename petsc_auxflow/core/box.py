@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import AuxFlowError
-from ..numerics import Array, Mask
+from ..numerics import NOISE, SLOWEST, Array, Mask
 from ..petsc import native
 from ..petsc.bounds import GivenBounds
 from .history import Contact
@@ -66,6 +66,11 @@ class Box:
         """Return the nearest state within the bounds, which is x itself if that is one."""
         is_outside = self and self.problem.ranks.any(x < self.lower, x > self.upper)
         return np.clip(x, self.lower, self.upper) if is_outside else x
+
+    def just_inside(self, x: Array) -> Array:
+        """Return where to differentiate, so that max(u - bound, 0) has the slope of u - bound."""
+        fields, inwards = self.problem.fields, (x <= self.lower) * 1.0 - (x >= self.upper)
+        return x + inwards * (NOISE * fields.spread(fields.sizes(x)) + SLOWEST**0.5)
 
     def reflected(self, x: Array) -> Array:
         """Return x, or where that is outside a bound, its mirror image. So it stays rough."""

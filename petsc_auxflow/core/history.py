@@ -62,12 +62,24 @@ class KeptMatrix(NamedTuple):
     rate: float
     """The iterations that a decade took."""
     prices: Prices
-    is_ldlt: bool
-    """Whether our own PC has factorised it, in place of the user's LU."""
+    stand_in: str | None
+    """The type of our own PC, if that has factorised it in place of the user's."""
     costs: tuple[int, ...] = ()
     """The back-solves of each nonlinear solve that has ended with this matrix."""
     is_from_cold: bool = False
     """Whether the first of those had no earlier solution to go on from."""
+
+
+class Habit(NamedTuple):
+    """Which solver has been the cheaper in a loop. Costs are running means, in Newton's steps."""
+
+    own: float = 0.0
+    petscs: float | None = None
+    is_petscs: bool = False
+    """Whether PETSc's solver goes first in the next solve."""
+    wait: int = 0
+    """The solves until it may be tried again, and how many that were at first."""
+    interval: int = 1
 
 
 class History(NamedTuple):
@@ -86,3 +98,4 @@ class History(NamedTuple):
     tolerances: tuple[float, ...] = ()
     contact: Contact | None = None
     kept: KeptMatrix | None = None
+    habit: Habit | None = None

@@ -9,6 +9,24 @@ from ufl.algorithms import expand_derivatives
 from .algebra import Degree, whole_exponent
 from .scalarise import Expr, atoms, operands, rebuild, substitute, terminal
 
+_LARGEST_ARGUMENT = {uc.Tanh: 20, uc.Exp: 600, uc.Cosh: 600, uc.Sinh: 600}
+"""Beyond these, tanh has all its digits, and the others can serve only as divisors."""
+
+
+def tamed(expr: Expr, degree: Degree) -> Expr:
+    """Clip the arguments at which UFL's derivative is inf/inf, though the function is flat."""
+
+    @functools.cache
+    def visit(node: Expr) -> Expr:
+        if not degree(node):
+            return node
+        ops = [visit(operand) for operand in operands(node)]
+        if most := _LARGEST_ARGUMENT.get(type(node)):
+            ops = [ufl.max_value(ufl.min_value(ops[0], most), -most)]
+        return rebuild(node, ops)
+
+    return visit(expr)
+
 
 def blended_derivative(
     form: ufl.Form, u: Expr, trial: Expr, coupling: Expr, degree: Degree
@@ -55,7 +73,9 @@ def blended_derivative(
             kept = [max(kept, key=lambda i: order(ops[i]))]
         return rebuild(node, [(split if i in kept else lagged)(o) for i, o in enumerate(ops)])
 
-    form = ufl.Form([i.reconstruct(integrand=split(i.integrand())) for i in form.integrals()])
+    form = ufl.Form(
+        [i.reconstruct(integrand=split(tamed(i.integrand(), degree))) for i in form.integrals()]
+    )
     return ufl.replace(expand_derivatives(ufl.derivative(form, u, trial)), {old: u})
 
 

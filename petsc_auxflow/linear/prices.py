@@ -20,6 +20,9 @@ _ASSEMBLY = 3
 """The price of the assembly of a matrix."""
 _FILL = 60
 """A factorisation costs one unit for each so many entries in a row of its factor."""
+_PYTHON = 40_000
+"""A step's work in Python takes as long as back-solves for so many unknowns. That of a back-solve
+is an eighth of it, and that of a solve's start and end a third."""
 _POINTWISE = 14
 """A corrector's work on one strain value takes as long as a back-solve's on so many entries."""
 
@@ -28,6 +31,7 @@ def prices_of(pc: PETSc.PC | None, strains: float) -> Prices:
     """Return those under a factorisation, or else a Krylov solver, for so many strain values."""
     if pc is None:
         return Prices(0.0, 1.0)  # each step is a solve of its own, and so nearly as dear
+    pc = pc.getPythonContext().pc if pc.getType() == "python" else pc
     if pc.getFactorSolverType() not in ("mumps", "petsc"):  # others may not count their entries
         return Prices(_ASSEMBLY + 1, 1.0)
     factor = pc.getFactorMatrix()
@@ -35,6 +39,15 @@ def prices_of(pc: PETSc.PC | None, strains: float) -> Prices:
     pointwise = _POINTWISE * strains / entries
     fill = np.nan_to_num(entries / factor.getSize()[0], posinf=0)
     return Prices(_ASSEMBLY + fill / _FILL, 1 + pointwise)
+
+
+def in_newton_steps(
+    prices: Prices, matrices: int, back_solves: int, unknowns: float, free: float
+) -> float:
+    """Return the cost of a solve of ours. Newton's method would factorise only the free rows."""
+    python = _PYTHON / unknowns
+    ours = (matrices + 1 / 3) * (prices.step + python) + back_solves * (1 + python / 8)
+    return ours / (1 + _ASSEMBLY + (prices.matrix - _ASSEMBLY) * free / unknowns)
 
 
 def tolerance(rate: float | None, progress: float, needed: float, constrained: bool) -> float:

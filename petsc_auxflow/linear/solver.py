@@ -22,6 +22,7 @@ from ..petsc.reasons import Diverged, Reason
 from ..petsc.runtime import as_vec, event, with_fast_products
 from ..schur import PCSchur
 from . import breakdown, operators, preconditioner, prices
+from .free_rows import FreeRows
 from .restraint import restrained
 from .symmetric import symmetrised
 
@@ -33,6 +34,8 @@ _CHEAP = 4
 """A matrix that costs so many correctors does as well as one that halves the error."""
 _SHORT = 2
 """A saddle point that takes more iterations for a decade costs as much to solve as to set up."""
+_MOSTLY = 0.5
+"""With this share of the rows held, a new symbolic factor of the others is worth its cost."""
 _MOST_COSTS = 100
 """Over so many solves, the price of a matrix adds nothing to speak of to the mean."""
 
@@ -95,10 +98,11 @@ class LinearSolver:
         suits = bool(last) == bool(box) and not (last and last.springs is not None)
         intact = kept and kept.ksp == ksp and kept.complement.matrix.stateGet() == kept.version
         self.kept = kept if intact and suits and native.has_operators(ksp.getPC()) else None
-        if self.kept and self.kept.is_ldlt and ldlt.can_stand_in(ksp):
-            ldlt.stand_in(ksp, self.kept.complement.matrix)
-        elif self.kept and self.kept.is_ldlt:  # the user has chosen another solver since
-            self.kept = None
+        if self.kept and (kind := self.kept.stand_in):
+            if ldlt.can_stand_in(ksp, kind):
+                ldlt.stand_in(ksp, self.kept.complement.matrix, kind)
+            else:  # the user has chosen another solver since
+                self.kept = None
         last = last if last and self.kept else Restraint(box.pinned)
         self.restraint = last._replace(is_cold=False)
         """That of the last matrix."""
@@ -319,6 +323,8 @@ class LinearSolver:
     @contextmanager
     def _assembled(self, given: Linearisation) -> Iterator[Complement]:
         problem, jacobian = self._problem, operators.users_jacobian
+        if self._box and not problem.traits.linear and not given.is_users:
+            given = replace(given, at=replace(given.at, x=self._box.just_inside(given.at.x)))
         with nullcontext(jacobian(problem)) if given.is_users else problem.complement(given) as S:
             if self._box:
                 with event("AuxFlowBounds"):
@@ -327,22 +333,35 @@ class LinearSolver:
                 cause = breakdown.explain(self._ksp, given, holds_nan=True)
                 raise Diverged(Reason.DIVERGED_LINEAR_SOLVE, cause)
             self._ksp.setOperators(S.matrix, S.preconditioning)
-            S = S if given.is_users else self._for_ldlt(S)
+            S = self._with_stand_in(S, given.is_users)
             if self.is_direct:  # each time, since a bound may come to hold the level
                 rows = problem.multipliers if self.is_constrained else problem.floating()
                 self._level = operators.free_level(problem, S.matrix, rows)
             yield S
 
-    def _for_ldlt(self, complement: Complement) -> Complement:
-        ksp = self._ksp
-        if not (self._prefers_ldlt and ldlt.can_stand_in(ksp)):
-            return complement
-        if (symmetric := symmetrised(self._problem, complement)) is None:
-            ldlt.give_up(ksp)
-            return complement
-        ldlt.stand_in(ksp, symmetric.matrix)
-        self.tally.symmetric += 1
-        return symmetric
+    def _with_stand_in(self, S: Complement, is_users: bool) -> Complement:
+        """Factorise as LDLᵀ where that is wanted, and only the free rows if most are held."""
+        ksp, held, kind = self._ksp, self.restraint.held, "lu"
+        if self._prefers_ldlt and not is_users and ldlt.can_stand_in(ksp):
+            if symmetric := symmetrised(self._problem, S):
+                S, kind, self.tally.symmetric = symmetric, "cholesky", self.tally.symmetric + 1
+            else:
+                ldlt.give_up(ksp)
+        share = np.divide(*self._problem.ranks.total(held.sum(), held.size)) if self._box else 0
+        is_plain = S.matrix == S.preconditioning and S.matrix.getType()[3:] == "aij"
+        if (
+            _MOSTLY <= share < 1
+            and is_plain
+            and not self.is_constrained
+            and ldlt.can_stand_in(ksp, "python")
+        ):
+            ldlt.stand_in(ksp, S.matrix, "python")
+            if not isinstance(rows := ksp.getPC().getPythonContext(), FreeRows):
+                ksp.getPC().setPythonContext(rows := FreeRows())
+            rows.follow(ldlt.users_pc(ksp), kind, held)
+        elif kind == "cholesky":
+            ldlt.stand_in(ksp, S.matrix)
+        return S
 
     def _check(self, step: Step) -> None:
         ksp, failures = self._ksp, members.of(self._snes, members.Failures)
@@ -363,14 +382,17 @@ class LinearSolver:
             self.restraint if self._box else None,
             *(complement.matrix.stateGet(), basis, prices.rate_of(ksp)),
             prices.prices_of(factor, self._problem.ranks.total(given.at.g.size)[0]),
-            ldlt.is_in(ksp),
+            ksp.getPC().getType() if ldlt.is_in(ksp) else None,
         )
 
     @contextmanager
     def _lent(self) -> Iterator[Complement]:
         """Lend the matrix that is kept. Only what reads the forms needs more of the front end."""
         kept = self._kept
-        parts = [kept.complement.matrix, *factors.nested(self._ksp.getPC())]
+        parts = [
+            kept.complement.matrix,
+            *(() if kept.stand_in else factors.nested(self._ksp.getPC())),
+        ]
         given = kept.linearisation if any(p.getType() in ("python", "mg") for p in parts) else None
         with self._problem.complement(given, assemble=False) if given else nullcontext():
             yield kept.complement

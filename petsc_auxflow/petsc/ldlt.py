@@ -1,4 +1,4 @@
-"""A PC of our own that factorises as LDLᵀ, and stands in for an LU by MUMPS.
+"""A PC of our own that stands in for an LU by MUMPS: an LDLᵀ, or one in Python for fewer rows.
 
 The user's is back in the KSP whenever a matrix of theirs may come, which need not be symmetric.
 """
@@ -6,21 +6,27 @@ The user's is back in the KSP whenever a matrix of theirs may come, which need n
 from petsc4py import PETSc
 
 
-def can_stand_in(ksp: PETSc.KSP) -> bool:
-    """Tell whether a KSP has such an LU, and has had no matrix of ours that was not symmetric."""
-    pc = ksp.getAttr("auxflow_lu") or ksp.getPC()
+def users_pc(ksp: PETSc.KSP) -> PETSc.PC:
+    """Return the PC that is not ours."""
+    return ksp.getAttr("auxflow_lu") or ksp.getPC()
+
+
+def can_stand_in(ksp: PETSc.KSP, kind: str = "cholesky") -> bool:
+    """Tell whether a KSP has such an LU. For LDLᵀ, all our matrices must have been symmetric."""
+    pc = users_pc(ksp)
     is_lu = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
-    return is_lu and not ksp.getAttr("auxflow_is_skew")
+    return is_lu and not (kind == "cholesky" and ksp.getAttr("auxflow_is_skew"))
 
 
-def stand_in(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+def stand_in(ksp: PETSc.KSP, matrix: PETSc.Mat, kind: str = "cholesky") -> None:
     """Put ours in for a matrix, with any factor that it has of that."""
     stand_down(ksp)
-    if (own := ksp.getAttr("auxflow_ldlt")) is None or own.getOperators()[0] != matrix:
+    own = ksp.getAttr("auxflow_ldlt")
+    if own is None or own.getOperators()[0] != matrix or own.getType() != kind:
         release(ksp)
         ksp.setAttr("auxflow_ldlt", own := PETSc.PC().create(ksp.comm))
         own.setOptionsPrefix(ksp.getPC().getOptionsPrefix())
-        own.setType("cholesky")
+        own.setType(kind)
         own.setFactorSolverType("mumps")
     ksp.setAttr("auxflow_lu", ksp.getPC())
     ksp.setPC(own)

@@ -63,6 +63,15 @@ def without_traps() -> Iterator[None]:
         call("PetscFPTrapPop")
 
 
+def wrapped(handle: Pointer) -> PETSc.Object:
+    """Return petsc4py's object for a handle."""
+    holder = PETSc.Vec().create(PETSc.COMM_SELF)
+    call("PetscObjectCompose", holder, b"object", handle)
+    found = holder.query("object")
+    holder.destroy()
+    return found
+
+
 def type_of_ts(snes: PETSc.SNES) -> str | None:
     """Return the type of the TS whose stages a SNES solves, if there is one."""
     function, ts = Pointer(), Pointer()

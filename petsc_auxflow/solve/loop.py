@@ -76,7 +76,7 @@ class Trail:
         self._run, self._failures = run, dict[str, Diverged]()
         self._aside: dict[str, tuple[Iterate, Any]] = {}
         self._starts: dict[Start, Iterate] = {}
-        self._least = np.inf
+        self._least, self._load = np.inf, 0.0
         if attempt is None:
             return
         newton, flow, stage = methods.newton(run), run.flow, run.flow.problem.stage
@@ -113,7 +113,8 @@ class Trail:
         """Note how a turn has ended, and return its failure with all that is known of the cause."""
         name, last = method.name if turn.start is Start.GUESS else "", self._run.last
         if name and self._is_first(method):
-            failure = with_cause(self._run.flow, failure, last)
+            failure = with_cause(self._run.flow, failure, last, self._load)
+            self._load = failure.load
         if isinstance(failure, Stalled):
             self._aside[name], self._starts[Start.HANDED] = (last, state), last
         self._failures[name] = failure.detached()

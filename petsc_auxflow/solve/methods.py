@@ -19,14 +19,14 @@ def is_understood(run: Run) -> bool:
     return bool(run.flow.problem.terms or (run.flow.box and run.flow.problem.is_definite))
 
 
-def secant(run: Run, is_wary: bool = False) -> Method | None:
+def secant(run: Run, is_wary: bool = False, is_whole: bool = False) -> Method | None:
     """Our own steps."""
     flow, outset = run.flow, run.outset
     if not is_understood(run):
         return None
     if not flow.problem.terms:
         return Bounded(Affine(flow), flow, outset)
-    method: Method = Secant(flow, outset, is_wary)
+    method: Method = Secant(flow, outset, is_wary, is_whole)
     method = Warm(Cold(Reusing(method, flow, outset), flow, outset), flow, outset)
     method = OnBranch(method, flow, outset) if is_wary else method
     return Bounded(method, flow, outset) if flow.box else method
@@ -35,6 +35,22 @@ def secant(run: Run, is_wary: bool = False) -> Method | None:
 def wary_secant(run: Run) -> Method | None:
     """The same, for as long as the law rises and the branch is that of the guess."""
     return secant(run, is_wary=True)
+
+
+def whole_secant(run: Run) -> Method | None:
+    """The same with no search, which cannot see how a law depends on the unknown itself.
+
+    From a guess that is near, the chord alone holds back the points that overshoot.
+    """
+    problem = run.flow.problem
+    is_near = run.outset.history.x is not None or __import__("os").environ.get("ALL")
+    is_fit = (
+        problem.terms
+        and not problem.traits.has_fixed_laws
+        and is_near
+        and not __import__("os").environ.get("NOWHOLE")
+    )
+    return secant(run, is_wary=True, is_whole=True) if is_fit else None
 
 
 def newton(run: Run) -> Method:

@@ -47,7 +47,7 @@ def _has_energy(run: Run, first: Diverged | None) -> bool:
 
 
 def _has_no_energy(run: Run, first: Diverged | None) -> bool:
-    return not run.flow.problem.traits.has_energy
+    return not run.flow.problem.traits.has_energy and not _left_branch(run, first)
 
 
 def _left_branch(run: Run, first: Diverged | None) -> bool:
@@ -64,6 +64,8 @@ def _got_nearer(run: Run, first: Diverged | None) -> bool:
 
 
 PLAN = (
+    # In a loop whose law depends on the unknown itself, a search does more harm than good.
+    Turn(methods.whole_secant, patience=4, steps=20),
     # Our own steps, for no longer than PETSc allows Newton's by default. Those that lower an
     # energy make progress whatever the residual does, and so get more patience.
     Turn(methods.wary_secant, patience=15, steps=50, when=_has_energy),

@@ -16,7 +16,7 @@ from ..core.problem import FrontEnd
 from ..core.shares import OVERSHOOT
 from ..linear.breakdown import failure_of_newton
 from ..numerics import Array
-from ..petsc import factors, limits, members, native
+from ..petsc import factors, ldlt, limits, members, native
 from ..petsc.bounds import GivenBounds
 from ..petsc.composition import has_left_npc, use_forms
 from ..petsc.inner import Inner
@@ -62,11 +62,11 @@ def suits_petscs_solvers(snes: PETSc.SNES) -> bool:
     native.set_up_matrices_once(snes)
     kinds = (matrix.getType()[3:] for matrix in snes.getJacobian()[:2])
     is_stored = all(kind in ("aij", "dense") for kind in kinds)
-    return is_stored and snes.getKSP().getPC().getType() not in _WHOLE
+    return is_stored and ldlt.users_pc(snes.getKSP()).getType() not in _WHOLE
 
 
-def petscs_attempt(box: Box, diagnose: Watch) -> Attempt:
-    """Run newtonls or vinewtonrsls from the SNES's guess."""
+def petscs_attempt(box: Box, diagnose: Watch, is_trial: bool) -> Attempt:
+    """Run newtonls or vinewtonrsls from the SNES's guess. A trial need not have their iterates."""
     snes, ksp, x = box.problem.snes, box.problem.ksp, box.problem.layout
     last, tested, first = Attempt(-1, Best(box.problem.stage.guess)), 0, 0.0
 
@@ -80,7 +80,10 @@ def petscs_attempt(box: Box, diagnose: Watch) -> Attempt:
     native.set_up_matrices_once(snes)
     try:
         with limits.petscs_limit(snes), nullcontext() if box else members.watching(snes, watch):
-            _vinewtonrsls(box, watch) if box else members.invoke(members.newtonls().solve, snes)
+            if box:
+                _vinewtonrsls(box, watch, is_trial)
+            else:
+                members.invoke(members.newtonls().solve, snes)
         if snes.getConvergedReason() < 0:
             last = _failed(box, last, tested)
         else:
@@ -92,7 +95,7 @@ def petscs_attempt(box: Box, diagnose: Watch) -> Attempt:
     return last._replace(contact=box.contact(_landed(box), snes.getFunction()[0].array_r))
 
 
-def _vinewtonrsls(box: Box, watch: Watch) -> None:
+def _vinewtonrsls(box: Box, watch: Watch, is_trial: bool) -> None:
     """That type keeps data of its own, so it cannot run on the user's SNES as newtonls does."""
     snes, ksp, x = box.problem.snes, box.problem.ksp, box.problem.layout
     earlier, has_own_test = snes.getLinearSolveIterations(), members.has_own_test(snes)
@@ -116,8 +119,14 @@ def _vinewtonrsls(box: Box, watch: Watch) -> None:
         snes.monitor(iteration, fnorm)
         return int(snes.getConvergedReason())
 
+    def jacobian(own: PETSc.SNES, at: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
+        with as_vec(at, box.just_inside(at.array_r)) as inside:
+            inner.jacobian(own, inside, A, P)
+
     inner, named = Inner(snes, "vinewtonrsls", test), limits.named(snes).items()
     inner.bound(box.given or (), {key: v for key, v in named if key.startswith("snes_vi_")})
+    if is_trial:
+        inner.own.setJacobian(jacobian, *snes.getJacobian()[:2])
     with inner.lent(has_users_search=True, has_users_ksp=True) as own:
         own.solve(None, x)
         report(own)

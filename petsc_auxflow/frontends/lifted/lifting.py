@@ -25,7 +25,7 @@ from ...forms.classify import (
     traits_of,
 )
 from ...forms.components import components
-from ...forms.derivative import blended_derivative
+from ...forms.derivative import blended_derivative, tamed
 from ...forms.detect import Library, Refusals, Structure, ViscousTerm, region_of
 from ...forms.invariants import Invariant
 from ...forms.scalarise import Expr, atoms, operands, rebuild, scalarise, substitute, terminal
@@ -203,7 +203,7 @@ class Lifting(ABC):
         for quad in self.quads:
             parts = [] if quad.cells else [quad.complement(self.test, trial)]
             if degree(quad.term.mu):  # the law depends on a pressure or a temperature as well
-                mu = substitute(quad.term.mu, {self.structure.c: quad.seen(quad.c)})
+                mu = substitute(tamed(quad.term.mu, degree), {self.structure.c: quad.seen(quad.c)})
                 change = differentiate(mu, self.u, trial) * quad.flux(self.test)
                 parts.append(ufl.conditional(self.warm * self.coupling > 0, change, 0))
             form += quad.integrate(sum(parts), coarsened=True) if parts else ufl.Form([])

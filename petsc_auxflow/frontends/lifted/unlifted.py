@@ -12,6 +12,7 @@ from ...core.problem import Field, Problem
 from ...core.stage import Stage
 from ...errors import AuxFlowError
 from ...forms.definite import Part, parts_of, sign_of
+from ...forms.derivative import tamed
 from ...forms.describe import FALLING_BACK, NOTHING_FOUND, Unlifted, why_not_lifted
 from ...forms.detect import Structure
 from ...forms.scalarise import Expr
@@ -38,7 +39,9 @@ def lifting_if_any(structure: Structure, lift: Callable[[], L]) -> tuple[L | Non
     if all(structure.invariants.degree(i.integrand()) <= 1 for i in structure.rest):
         return None, Unlifted.LINEAR
     lifting = lift()
-    is_guarded = lifting.rest is not None and lifting.guarded
+    integrands, degree = [i.integrand() for i in structure.rest], structure.invariants.degree
+    may_overflow = any(tamed(integrand, degree) is not integrand for integrand in integrands)
+    is_guarded = (lifting.rest is not None and lifting.guarded) or may_overflow
     return lifting if is_guarded else None, why_not_lifted(structure)
 
 

@@ -44,6 +44,8 @@ def plex_front_end(snes: PETSc.SNES, settings: Settings, known: FrontEnd | None)
     is_same = not any_rank(getattr(known, "identity", None) != identity)
     if isinstance(known, PlexUnlifted) and is_same and not any_rank(known.is_due(keys)):
         return known
+    if known and is_same and known.history.habit and known.history.habit.is_petscs:
+        return known
     native.set_up_matrices_once(snes)
     evaluations = counts.nfuncs
     try:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from petsc4py import PETSc
 
-from ...core.problem import FrontEnd, Outline, Posed
+from ...core.problem import FrontEnd, Outline, Posed, Problem
 from ...core.stage import Stage
 from ...numerics import Array
 from ..opaque import OpaqueFrontEnd
@@ -42,6 +42,10 @@ class PlexFrontEnd(VectorFrontEnd):
             guess = Evaluation.of(stage, model.terms, stage.guess, Role.OWN_FLUX)
             problem = PlexProblem(stage, model, guess)
         return problem, problem.measure(problem.stage.guess)[0]
+
+    def as_given(self, stage: Stage) -> Problem:
+        self.ready = None
+        return super().as_given(stage)
 
     def outline(self) -> Outline:
         model, dm = self.model, self.model.plex.dm

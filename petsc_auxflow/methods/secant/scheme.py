@@ -26,9 +26,10 @@ class Secant:
 
     name, first = "secant", False
 
-    def __init__(self, flow: Flow, outset: Outset, is_wary: bool) -> None:
+    def __init__(self, flow: Flow, outset: Outset, is_wary: bool, is_whole: bool) -> None:
         """Where the law falls its steps are slow at best, so a wary one gives up its turn."""
-        self._flow, self._outset, self._is_wary = flow, outset, is_wary
+        self._flow, self._outset, self._is_wary, self._is_whole = flow, outset, is_wary, is_whole
+        self.name += " with whole steps" * is_whole
 
     def step(self, iterate: Iterate, lags: bool) -> tuple[Iterate, bool]:
         """Take the six steps of docs/theory.md."""
@@ -53,7 +54,7 @@ class Secant:
     def _shortcut(self, iterate: Iterate, step: Step, c: Array) -> Iterate | None:
         """Return the end of a step that is to get no correctors."""
         flow, traits = self._flow, self._flow.problem.traits
-        if flow.lacks_boundary_values(iterate):
+        if self._is_whole or flow.lacks_boundary_values(iterate):
             return flow.advance(step, c)
         if iterate.is_near:
             result = flow.attempt(step, c, 1.0)

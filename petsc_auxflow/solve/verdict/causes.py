@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.problem import Problem
+from ...core.shares import SETTLED
 from ...core.state import Iterate, State
 from ...methods.flow import Flow
 from ...methods.search import Unbounded
@@ -11,9 +12,12 @@ from ...numerics.integrate import integrate
 from ...numerics.pointlaw import falls
 from ...petsc.reasons import Diverged, Reason
 
+_LADDER, _RAGGED = np.geomspace(1e-20, 1e10, 16), 3
+"""Strain rates over their mean, and the factor by which round-off may raise a bounded stress."""
 
-def with_cause(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
-    """Return a failure with all that can be said of its cause."""
+
+def with_cause(flow: Flow, failure: Diverged, at: Iterate, load: float = 0.0) -> Diverged:
+    """Return a failure with all that can be said of its cause. `load` is from an earlier one."""
     fields, fixed = flow.problem.fields, flow.problem.fixed
     rays = [failure.d * ~fixed] if isinstance(failure, Unbounded) else []
     drift = np.sign(fields.levelled(at.f, fixed)) * flow.problem.floating()
@@ -25,7 +29,11 @@ def with_cause(flow: Flow, failure: Diverged, at: Iterate) -> Diverged:
             "load is larger than the law can carry, or nothing holds the solution",
             final=True,
         )
+    failure.load = max(_load_factor(flow, at), load)
     fault = law_fault(at)
+    if failure.load > SETTLED:
+        fault = "the stress is bounded, and the load may exceed what the material can carry"
+        fault += f", by about {failure.load - 1:.0%}" * (failure.load >= 1 + SETTLED)
     if isinstance(failure, Unbounded) and not fault and not at.points.is_monotone():
         fault = "the law is not monotone: its stress falls at larger strain rates"
     failure.args = (f"{failure}; {fault}",) if fault else failure.args
@@ -62,6 +70,25 @@ def _has_no_solution(flow: Flow, at: State, rays: list[Array]) -> bool:
         if is_falling and abs(further - near) <= HALF_DIGITS * -further:
             return at.points.is_monotone()
     return False
+
+
+def _load_factor(flow: Flow, at: Iterate) -> float:
+    """Return the work of the loads on a state over the most that it dissipates, or 0 for no most.
+
+    By the upper-bound theorem, the loads are at least so many times those of collapse.
+    """
+    problem, points = flow.problem, at.points
+    if not (problem.terms and problem.is_passive):
+        return 0.0
+    d = at.x * (problem.lifted & ~problem.fixed)
+    rate = np.linalg.norm(problem.measure(at.x, d)[1], axis=0)
+    ladder = points.spread(points.means(np.sqrt(at.q))) * _LADDER[:, None]
+    powers = np.nan_to_num(points.integral(*(points.law.mu(t * t) * t * rate for t in ladder)))
+    # Far beyond its knee a law may be all cancellation, so read its bound where that begins.
+    levels = powers[:-1][(abs(np.diff(powers)) <= SETTLED * powers[:-1]) & (powers[:-1] > 0)]
+    work = -problem.sign * flow.ranks.total(flow.frozen_residual(at, 0 * rate) @ d)[0]
+    is_bounded = levels.size and powers.max() <= _RAGGED * levels[0]
+    return float(np.nan_to_num(work / levels[0], posinf=0)) if is_bounded else 0.0
 
 
 def law_fault(at: State) -> str | None:
