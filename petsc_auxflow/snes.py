@@ -15,7 +15,7 @@ from .core.state import Iterate
 from .errors import AuxFlowError
 from .frontends.choice import note_creation
 from .linear.solver import Tally
-from .numerics import NOISE, Array
+from .numerics import Array
 from .options import Settings
 from .petsc import limits, members, native
 from .petsc.bounds import GivenBounds, bounds_of
@@ -24,7 +24,7 @@ from .petsc.reasons import Diverged, Reason, name_of
 from .petsc.runtime import entered
 from .plugin import Plugin
 from .solve import methods
-from .solve.habit import after_ours, after_petscs, first_habit, most_steps
+from .solve.habit import Trial, after_ours, after_petscs, first_habit, most_steps
 from .solve.history import extended, outset_of
 from .solve.loop import take_turns
 from .solve.plan import PAPERS_PLAN, PLAN
@@ -123,17 +123,16 @@ class AuxFlow(Plugin):
             return self._follow(run, attempt)
 
     def _leave_to_petsc(
-        self, snes: PETSc.SNES, x: PETSc.Vec, bounds: GivenBounds | None, is_trial: bool = False
+        self, snes: PETSc.SNES, x: PETSc.Vec, bounds: GivenBounds | None, trial: Trial | None = None
     ) -> Attempt:
         def diagnose(step: int, fnorm: float) -> None:
-            if is_trial and step and not snes.getConvergedReason():  # as newtonls does by itself
-                is_tiny = snes.getSolutionUpdate().norm() <= NOISE * x.norm()
-                snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE * is_tiny)
+            if trial:
+                trial.judge(step, fnorm)
             self._keep(snes, lambda _: Record(step, fnorm, method="Newton" if step else None))
 
         problem = self._front_end.as_given(Stage.plain(snes, x))
         before = snes.getLinearSolveIterations()
-        attempt = petscs_attempt(Box.of(problem, bounds), diagnose, is_trial)
+        attempt = petscs_attempt(Box.of(problem, bounds), diagnose, bool(trial))
         self._tally = Tally(snes.getIterationNumber(), 0, snes.getLinearSolveIterations() - before)
         self._memory.contact = attempt.contact and (attempt.contact, x)
         return attempt
@@ -145,7 +144,7 @@ class AuxFlow(Plugin):
         limit = snes.getTolerances()[3]
         snes.setTolerances(max_it=most_steps(habit, snes))
         try:
-            attempt = self._leave_to_petsc(snes, x, bounds, is_trial=True)
+            attempt = self._leave_to_petsc(snes, x, bounds, Trial(snes))
         finally:
             snes.setTolerances(max_it=limit)
         is_done = attempt.is_end and snes.getConvergedReason() in _SMALL_RESIDUAL

@@ -45,7 +45,7 @@ class Form:
         parts = enumerate(self._parts(fem.TestFunction(space)))
         tests = [self.numbers[f"row {i}"] * v for i, v in parts]
         builders: dict[str, Any] = {"Stokes": self._stokes, "edge": self._magnet}
-        builders |= {"Radau": self._radau, "structure": self._thixotropic}
+        builders |= {"Radau": self._radau, "structure": self._thixotropic, "creep": self._maxwell}
         builders |= {"vector": self._vector, "vector 3D": self._vector}
         build = builders.get(extra) or builders.get(element, self._scalar)
         self.held: list[int] = [] if self.weak else [0]
@@ -74,7 +74,9 @@ class Form:
             return [fem.space(mesh, "CG", 2, True), *[linear] * (1 + (self.extra == "heat"))]
         families = {"Q2": ("CG", 2), "P2": ("CG", 2), "DG": ("DG", 1), "edge": ("N1curl", 1)}
         space = fem.space(mesh, *families.get(self.element, ("CG", 1)), "vector" in self.element)
-        return [space, *{"Radau": [space], "structure": [self.cells]}.get(self.extra, [])]
+        more = {"Radau": [space], "structure": [self.cells]}
+        more |= {"creep": [fem.space(mesh, "DG", 0, True)]} if self.extra == "creep" else {}
+        return [space, *more.get(self.extra, [])]
 
     def _parts(self, whole: Expr) -> list[Expr]:
         return list(ufl.split(whole)) if self.spaces[1:] else [whole]
@@ -112,7 +114,10 @@ class Form:
             flux = lambda u: ufl.as_vector([size * grad(u)[0], across * grad(u)[1]])  # noqa: E731
         mu = self.mu(dot(flux(w), grad(w)))
         mu *= exp(-size * w) if self.extra == "law in u" else 1
+        if self.extra == "critical gradient":
+            mu *= 1 + 3 * size * ufl.max_value(sqrt(dot(grad(w), grad(w)) + 1e-6) - 0.3 - w * w, 0)
         others = {
+            "saturation": 10 * size * ufl.tanh(2000 * (w - 0.02)) * v,
             "mass": 100 * size * u * v,
             "advection": 20 * size * grad(u)[0] * v,
             "Burgers": 20 * size * (w * grad(u)[0] + w * w * u) * v,
@@ -120,6 +125,10 @@ class Form:
             "Bratu": -15 * size * exp(w) * v,
         }
         F = (mu * dot(flux(u), grad(v)) + others.get(self.extra, 0) - c["load"] * v) * dx
+        for angle in (0.3, 1.4) if self.extra == "slips" else ():
+            along = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
+            slip, lagged, test = (dot(along, grad(a)) for a in (u, w, v))
+            F += size * self.mu(lagged**2) * slip * test * dx
         if self.extra == "two rules":
             F += size * (1 + ufl.sin(9 * self.x[0]) / 2) * dot(grad(u), grad(v)) * ufl.dx(degree=2)
         if self.extra == "callback":
@@ -175,6 +184,13 @@ class Form:
         rate = sqrt(dot(grad(w), grad(w)) + c["eps"] ** 2)
         flow = (0.5 + t) * dot(grad(u), grad(v)) - c["load"] * v
         return (flow + (s + 3 * c["extra"] * s * rate - 1) * r) * dx
+
+    def _maxwell(self, fields: list[Expr], old: list[Expr], tests: list[Expr]) -> Any:
+        """One step of creep from rest. The law takes the strain less its viscous part."""
+        (u, m), (w, k), (v, r), c = fields, old, tests, self.numbers
+        stress, lagged = self.grad(u) - m, self.grad(w) - k
+        rate = self.mu(dot(lagged, lagged)) * stress
+        return (dot(stress, self.grad(v)) - c["load"] * v + dot(c["extra"] * m - rate, r)) * dx
 
     def _magnet(self, fields: list[Expr], old: list[Expr], tests: list[Expr]) -> Any:
         (u,), (w,), (v,), c, (x, y) = fields, old, tests, self.numbers, self.x
@@ -238,8 +254,9 @@ KINDS = [
     *(("vector", "strong", extra) for extra in ("Hill", *SOLIDS)),
     ("vector 3D", "natural", "wall friction"),
     ("Stokes", "strong", "gravity"),
+    *(("P1", "strong", e) for e in ("slips", "critical gradient", "saturation", "creep")),
 ]
 """An element, how its boundary values are imposed, and the further terms."""
 if not IS_FIREDRAKE:
-    _OTHERS = ("Stokes", "edge", "Radau", "structure", "callback", "TS")
+    _OTHERS = ("Stokes", "edge", "Radau", "structure", "creep", "callback", "TS")
     KINDS = [kind for kind in KINDS if not set(kind) & set(_OTHERS)]

@@ -5,14 +5,18 @@ fewer. Within bounds, PETSc's solver also works on the free rows alone. Only a t
 one that fails costs about what it might have saved. Work is counted, so runs repeat.
 """
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..core.history import Habit
+from ..core.shares import error_for
 from ..linear.prices import in_newton_steps
 from ..methods.flow import Flow
+from ..numerics import NOISE
 from ..options import Settings
 from ..petsc import limits, members
-from ..petsc.limits import SNES_MAX_IT
+from ..petsc.limits import SNES_MAX_IT, SNES_RTOL
+from ..petsc.reasons import Reason
 from .run import Run
 from .unchanged import suits_petscs_solvers
 
@@ -24,6 +28,25 @@ _GROWTH = 4
 """Each trial that is lost makes the wait for the next so many times longer."""
 
 
+class Trial:
+    """Adds to PETSc's test what it lacks of ours."""
+
+    def __init__(self, snes: PETSc.SNES) -> None:
+        self._snes, self._last = snes, np.inf
+
+    def judge(self, step: int, fnorm: float) -> None:
+        """Go on while the next step would be large, and stop where the last was round-off."""
+        snes, x, last, self._last = self._snes, self._snes.getSolution(), self._last, fnorm
+        if not step or (reason := snes.getConvergedReason()) < 0:
+            return
+        change = snes.getSolutionUpdate().norm(PETSc.NormType.INFINITY)
+        (_, low), (_, high) = x.min(), x.max()
+        if change <= NOISE * max(-low, high):
+            snes.setConvergedReason(reason or Reason.CONVERGED_SNORM_RELATIVE)
+        elif change * fnorm > last * (high - low) * error_for(snes.getTolerances()[0] or SNES_RTOL):
+            snes.setConvergedReason(Reason.ITERATING)
+
+
 def _is_open(flow: Flow, settings: Settings) -> bool:
     """Tell whether the user's Newton may be the better one, and would run as they have set it."""
     problem, snes = flow.problem, flow.problem.snes
@@ -31,6 +54,7 @@ def _is_open(flow: Flow, settings: Settings) -> bool:
     is_plain = settings.scheme == "secant" and not (is_asked or members.has_own_test(snes))
     is_ours = problem.traits.has_fixed_laws and not flow.box
     is_fit = is_plain and flow.linear.is_direct and problem.has_jacobian() and not is_ours
+    is_fit = is_fit and len(problem.fields.components) == 1  # a norm can hide a small field
     return bool(is_fit and suits_petscs_solvers(snes))
 
 

@@ -43,12 +43,8 @@ def whole_secant(run: Run) -> Method | None:
     From a guess that is near, the chord alone holds back the points that overshoot.
     """
     problem = run.flow.problem
-    is_near = run.outset.history.x is not None or __import__("os").environ.get("ALL")
     is_fit = (
-        problem.terms
-        and not problem.traits.has_fixed_laws
-        and is_near
-        and not __import__("os").environ.get("NOWHOLE")
+        problem.terms and not problem.traits.has_fixed_laws and run.outset.history.x is not None
     )
     return secant(run, is_wary=True, is_whole=True) if is_fit else None
 

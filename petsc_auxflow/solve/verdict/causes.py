@@ -86,7 +86,9 @@ def _load_factor(flow: Flow, at: Iterate) -> float:
     powers = np.nan_to_num(points.integral(*(points.law.mu(t * t) * t * rate for t in ladder)))
     # Far beyond its knee a law may be all cancellation, so read its bound where that begins.
     levels = powers[:-1][(abs(np.diff(powers)) <= SETTLED * powers[:-1]) & (powers[:-1] > 0)]
-    work = -problem.sign * flow.ranks.total(flow.frozen_residual(at, 0 * rate) @ d)[0]
+    forces = (flow.frozen_residual(at, 0 * rate, x) @ d for x in (at.x - d, at.x))
+    unloaded, loaded = -problem.sign * flow.ranks.total(*forces)
+    work = loaded - 2 * abs(unloaded - loaded)  # what is stored elastically makes no mechanism
     is_bounded = levels.size and powers.max() <= _RAGGED * levels[0]
     return float(np.nan_to_num(work / levels[0], posinf=0)) if is_bounded else 0.0
 
