@@ -5,7 +5,7 @@ WITH := scripts/with-stack --modules
 # These tests compile few kernels.
 QUICK := plain_petsc verdict interface_python structure schur pointwise laws
 
-.PHONY: demo docs test test-quick test-dolfinx lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx settling shell
+.PHONY: demo docs test test-quick test-dolfinx test-hosts lint paper paper-quick speed speed-hosts speed-dolfinx robustness robustness-dolfinx settling shell
 
 demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
@@ -25,6 +25,10 @@ docs: output/sphinx/ready
 
 test-dolfinx:
 	@scripts/with-dolfinx python3 -m pytest -n 2 tests/fenicsx $(ARGS)
+
+# The programs of docs/in-your-code.md, whose libraries you install yourself.
+test-hosts:
+	@$(MAKE) --no-print-directory test ARGS="tests/hosts $(ARGS)"
 
 lint:
 	@$(WITH) "ruff mypy" sh -c "python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy"

@@ -161,8 +161,8 @@ class AuxFlow(Plugin):
         """After PETSc's solver, the points are measured only if somebody asks for them."""
         if self._left and self._memory.iterate is None and not self._run:
             snes = native.wrapped(self._left)
-            with np.errstate(all="ignore"):
-                begun = self._begin(snes, snes.getSolution(), self._settings_for(snes), None)
+            with np.errstate(all="ignore"), self._front_end.between_solves(snes) as x:
+                begun = self._begin(snes, x, self._settings_for(snes), None)
                 self._memory.iterate = begun and begun[0].measured(begun[1])
         return super()._last()
 

@@ -21,6 +21,8 @@ EXAMPLES = {
     "mud_pump": (1.53293, 15),
     "lava_irksome": (8.53905, 14),
 }
+ELSEWHERE = "dolfinx.md", "in-your-code.md"
+"""Their Python runs under `make test-dolfinx` and `make test-hosts`."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -44,8 +46,7 @@ def test_demo(tmp_path):
 
 
 def has_snippets(page):
-    """Those of dolfinx.md in Python run under `make test-dolfinx`."""
-    return snippets(page, "sh") or (page.name != "dolfinx.md" and snippets(page, "python"))
+    return snippets(page, "sh") or (page.name not in ELSEWHERE and snippets(page, "python"))
 
 
 @pytest.mark.parametrize("page", [*filter(has_snippets, PAGES)], ids=lambda page: page.name)
@@ -58,7 +59,7 @@ def test_snippets_run(page, tmp_path):
         (tmp_path / "bin" / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" {words} "$@"\n')
         (tmp_path / "bin" / name).chmod(0o755)
     env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"}
-    if page.name != "dolfinx.md" and (program := "\n".join(snippets(page, "python"))):
+    if page.name not in ELSEWHERE and (program := "\n".join(snippets(page, "python"))):
         (tmp_path / "program.py").write_text(program)
         python("program.py", cwd=tmp_path, ranks=2 if page.name == "switching.md" else 1)
     for text in snippets(page, "toml"):

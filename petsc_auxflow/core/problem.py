@@ -3,8 +3,8 @@
 Vectors cross it as arrays of the entries that a rank owns, and nobody writes to those.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -213,6 +213,11 @@ class FrontEnd:
     def pose(self, snes: PETSc.SNES, x: PETSc.Vec) -> Posed:
         """Read the present data, and return the problem and its guess. x is not changed."""
         raise NotImplementedError
+
+    @contextmanager
+    def between_solves(self, snes: PETSc.SNES) -> Iterator[PETSc.Vec]:
+        """Let a problem be posed outside a solve, and lend the unknown as the user has it now."""
+        yield snes.getSolution()
 
     def field(self, values: Array, term: int, name: str) -> Field:
         """Return one term's point values as an object of the user's library."""

@@ -1,6 +1,7 @@
 """What lasts between the solves of a Firedrake solver."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import firedrake as fd
 import ufl
@@ -52,6 +53,15 @@ class FiredrakeFrontEnd(LiftedFrontEnd):
         stage = Stage.plain(snes, x)
         problem = FiredrakeProblem(self.assembly, stage, lambda: nullcontext(snes), self.balance)
         return problem.posed(stage.guess)
+
+    @contextmanager
+    def between_solves(self, snes: PETSc.SNES) -> Iterator[PETSc.Vec]:
+        fd.dmhooks.push_appctx(snes.getDM(), self.user.native)
+        try:
+            with super().between_solves(snes) as x:
+                yield x
+        finally:
+            fd.dmhooks.pop_appctx(snes.getDM(), self.user.native)
 
     def field(self, values: Array, term: int, name: str) -> fd.Function:
         quad = self.lifting.quads[term]

@@ -1,6 +1,7 @@
 """What the front ends of lifted forms have in common, and the analyses that they share."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Generic, NamedTuple, TypeVar
 
 import ufl
@@ -13,7 +14,7 @@ from ...forms.describe import describe, laws_of
 from ...forms.detect import Refusals
 from ...options import Settings
 from ...petsc import native
-from ...petsc.runtime import event
+from ...petsc.runtime import as_vec, event
 from ..opaque import OpaqueProblem
 from .filling import Filling
 from .host import Host
@@ -48,6 +49,11 @@ class LiftedFrontEnd(FrontEnd):
     def as_given(self, stage: Stage) -> Problem:
         in_ts = native.type_of_ts(stage.snes)  # whose unknown need not be the state
         return OpaqueProblem(stage) if in_ts else UnliftedProblem(stage, self.user)
+
+    @contextmanager
+    def between_solves(self, snes: PETSc.SNES) -> Iterator[PETSc.Vec]:
+        with as_vec(snes.getSolution(), self.values_of(self.user.unknown)) as x:
+            yield x
 
     def without(self, faults: dict[int, str], snes: PETSc.SNES, settings: Settings) -> FrontEnd:
         return self._again(snes, settings, self.lifting.refusing(faults))
