@@ -173,7 +173,8 @@ class AuxFlow(Plugin):
         try:
             take_turns(run, plan, attempt, self._chooser.has_reserve)
             run.last = run.measured()
-            history, habit = extended(flow, run.outset, run.last), habit and after_ours(habit, run)
+            history = extended(flow, run.outset, run.last)
+            habit = habit and after_ours(habit, run, attempt.steps if attempt else 0)
         except Diverged as met:
             failure = met.detached()
             run.move_to(run.best() if plan is PLAN else run.measured())

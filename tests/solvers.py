@@ -9,6 +9,7 @@ from processes import viewed as viewed
 AUXFLOW = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
 ABSOLUTE = {"snes_rtol": 0, "snes_atol": 1e-8, "snes_max_it": 100}
 UNCORRECTED = {"snes_auxflow_correctors": 0}
+OWN_STEPS = {"snes_auxflow_correctors": 3}  # so that a loop never tries PETSc's solver
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 200}
 
 

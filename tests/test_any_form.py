@@ -142,7 +142,7 @@ def test_good_guess_is_kept_at_any_datum():
     rain = conditional(SpatialCoordinate(s.ufl_domain())[0] < 200, 2e-4, 0)
     flux = (s - bed) ** (5 / 3) / 0.04 * (s.dx(0) ** 2 + 1e-16) ** -0.25 * s.dx(0)
     F = (((s - old) / 600 - rain) * v + flux * v.dx(0)) * dx(degree=2)
-    solver = make_solver(F, s, DirichletBC(s.function_space(), bed + 1, 2))
+    solver = make_solver(F, s, DirichletBC(s.function_space(), bed + 1, 2), OWN_STEPS)
     for datum in (0, 10, -1000):
         s.assign(bed.assign(datum) + 1)
         for _ in range(3):

@@ -230,7 +230,7 @@ def test_warm_solve_starts_from_the_last_contact_set():
     u, v, bc = scalar(UnitSquareMesh(48, 48))
     x, height = SpatialCoordinate(u.function_space().mesh()), Constant(0.2)
     F = (p_laplace(u, v, 3) + v) * dx(degree=1)
-    solver, counts = make_solver(F, u, bc, HISTORY), []
+    solver, counts = make_solver(F, u, bc, HISTORY | OWN_STEPS), []
     for value in (0.2, 0.195, 0.19, 0.19, 0.195):
         bounds = bounds_on(u, height.assign(value) - 2 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
         solver.solve(bounds=bounds)

@@ -225,7 +225,7 @@ def test_yield_law_that_is_loaded_just_above_its_yield_point(is_warm, n):
 
 def test_stiff_plug_hides_no_term_that_has_another_quadrature_rule():
     """The solution is a manufactured one."""
-    program = programs.draw(5, 252)
+    program = programs.draw(5, 252, ("P2", "strong", "two rules"))
     assert (program.law, program.kind[2], program.manufactured) == ("bare", "two rules", True)
     assert program.numbers["contrast"] > 1e4 and trial.attempt(program, "AuxFlow").error < 1e-6
 

@@ -42,9 +42,9 @@ class Program:
         return form_for(*self.kind)
 
 
-def draw(seed: int, number: int) -> Program:
-    """Return a program. The kinds take turns, and all else is random."""
-    rng, kind = np.random.default_rng([seed, number]), KINDS[number % len(KINDS)]
+def draw(seed: int, number: int, kind: tuple[str, str, str] | None = None) -> Program:
+    """Return a program. Unless one is named the kinds take turns, and all else is random."""
+    rng, kind = np.random.default_rng([seed, number]), kind or KINDS[number % len(KINDS)]
 
     def decades(low: float, high: float, chance: float = 1.0) -> float:
         value = float(10 ** rng.uniform(low, high))

@@ -23,6 +23,8 @@ _FILL = 60
 _PYTHON = 40_000
 """A step's work in Python takes as long as back-solves for so many unknowns. That of a back-solve
 is an eighth of it, and that of a solve's start and end a third."""
+_TINY = 2000
+"""With fewer unknowns, Newton's steps are mostly Python too, and get no cheaper."""
 _POINTWISE = 14
 """A corrector's work on one strain value takes as long as a back-solve's on so many entries."""
 
@@ -45,7 +47,7 @@ def in_newton_steps(
     prices: Prices, matrices: int, back_solves: int, unknowns: float, free: float
 ) -> float:
     """Return the cost of a solve of ours. Newton's method would factorise only the free rows."""
-    python = _PYTHON / unknowns
+    python = _PYTHON / max(unknowns, _TINY)
     ours = (matrices + 1 / 3) * (prices.step + python) + back_solves * (1 + python / 8)
     return ours / (1 + _ASSEMBLY + (prices.matrix - _ASSEMBLY) * free / unknowns)
 

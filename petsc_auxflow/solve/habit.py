@@ -79,7 +79,7 @@ def after_petscs(habit: Habit, steps: int | None) -> Habit:
     return Habit(habit.own, wait=_GROWTH * habit.interval, interval=_GROWTH * habit.interval)
 
 
-def after_ours(habit: Habit, run: Run) -> Habit:
+def after_ours(habit: Habit, run: Run, trial_steps: int) -> Habit:
     """Note the cost of a solve that went on from the last, and see whether a trial is due."""
     flow, kept = run.flow, run.flow.linear.kept
     if not flow.problem.terms and not habit.wait:  # from here on, our steps would be PETSc's
@@ -91,7 +91,8 @@ def after_ours(habit: Habit, run: Run) -> Habit:
         return habit
     tally, held = flow.linear.tally, flow.linear.restraint.held
     free, unknowns = flow.ranks.total(held.size - held.sum(), held.size)
-    cost = in_newton_steps(kept.prices, tally.solves, tally.back_solves, unknowns, free)
+    matrices = tally.solves - trial_steps
+    cost = in_newton_steps(kept.prices, matrices, tally.back_solves, unknowns, free)
     own = (habit.own + cost) / 2 if habit.own else cost
     is_due = own > _FEW and not habit.wait and run.last.floor is None
     is_due = is_due and _is_open(flow, run.outset.settings)
