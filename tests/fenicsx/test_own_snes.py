@@ -100,7 +100,9 @@ def test_form_or_bcs_that_are_not_theirs_are_found_before_the_first_step():
         assert words in message_of(own.solve)
         assert own.snes.getIterationNumber() <= 0 and not own.x.norm()
         u.x.array[:] = 0
-    assert "form=F, u=u, bcs=bcs" in message_of(Own(F, u, bcs, MUMPS).solve)
+    assert "form=F, u=u, bcs=bcs" in message_of(
+        Own(F, u, bcs, MUMPS | {"snes_auxflow_fallback": False}).solve
+    )
     attach((own := Own(F, u, bcs, MUMPS)).snes, form=F, u=Function(V), bcs=bcs)
     assert "does not hold the unknown" in message_of(own.solve)
     attach(own.snes, u=Function(FunctionSpace(mesh_of(u), "CG", 2)))
