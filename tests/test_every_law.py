@@ -166,3 +166,17 @@ def test_a_load_past_the_limit_is_named_with_its_excess():
     cause = solver.snes.getPythonContext().cause
     assert "load may exceed what the material can carry" in cause and "not monotone" not in cause
     assert 0 < float(cause.partition("by about ")[2].partition("%")[0]) <= 50
+
+
+def test_a_loop_with_little_contact_keeps_its_symbolic_factor():
+    """Each step of vinewtonrsls would order thousands of free rows anew."""
+    V = FunctionSpace(mesh := UnitSquareMesh(80, 80), "CG", 1)
+    u, old, v, (x, y) = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
+    F = (20 * (u - old) + 1) * v + (inner(grad(u), grad(u)) + 0.1) * inner(grad(u), grad(v))
+    lower = Function(V).interpolate(0.1 - 8 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
+    solver = solver_for(F * dx(degree=2), u, DirichletBC(V, 0, "on_boundary"))
+    for _ in range(5):
+        old.assign(u)
+        solver.solve(bounds=(lower, Function(V).assign(PETSc.INFINITY)))
+    assert "PETSc's own solver goes first" not in viewed(solver.snes)
+    assert solver.snes.getPythonContext().back_solves > 0

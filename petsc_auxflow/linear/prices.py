@@ -25,6 +25,8 @@ _PYTHON = 40_000
 is an eighth of it, and that of a solve's start and end a third."""
 _TINY = 2000
 """With fewer unknowns, Newton's steps are mostly Python too, and get no cheaper."""
+_ORDERING, _DISSECTION, _DISSECTED = 4, 24, 5000
+"""The price of a symbolic factor, and that above so many rows, where MUMPS dissects the graph."""
 _POINTWISE = 14
 """A corrector's work on one strain value takes as long as a back-solve's on so many entries."""
 
@@ -44,12 +46,15 @@ def prices_of(pc: PETSc.PC | None, strains: float) -> Prices:
 
 
 def in_newton_steps(
-    prices: Prices, matrices: int, back_solves: int, unknowns: float, free: float
+    prices: Prices, matrices: int, back_solves: int, unknowns: float, free: float | None
 ) -> float:
-    """Return the cost of a solve of ours. Newton's method would factorise only the free rows."""
+    """Return the cost of a solve of ours. Within bounds, Newton's orders the `free` rows anew."""
     python = _PYTHON / max(unknowns, _TINY)
     ours = (matrices + 1 / 3) * (prices.step + python) + back_solves * (1 + python / 8)
-    return ours / (1 + _ASSEMBLY + (prices.matrix - _ASSEMBLY) * free / unknowns)
+    factor = prices.matrix - _ASSEMBLY
+    if free is not None:
+        factor = (factor + (_DISSECTION if free > _DISSECTED else _ORDERING)) * free / unknowns
+    return ours / (1 + _ASSEMBLY + factor)
 
 
 def tolerance(rate: float | None, progress: float, needed: float, constrained: bool) -> float:

@@ -92,7 +92,9 @@ def after_ours(habit: Habit, run: Run, trial_steps: int) -> Habit:
     tally, held = flow.linear.tally, flow.linear.restraint.held
     free, unknowns = flow.ranks.total(held.size - held.sum(), held.size)
     matrices = tally.solves - trial_steps
-    cost = in_newton_steps(kept.prices, matrices, tally.back_solves, unknowns, free)
+    cost = in_newton_steps(
+        kept.prices, matrices, tally.back_solves, unknowns, free if flow.box else None
+    )
     own = (habit.own + cost) / 2 if habit.own else cost
     is_due = own > _FEW and not habit.wait and run.last.floor is None
     is_due = is_due and _is_open(flow, run.outset.settings)
