@@ -318,3 +318,19 @@ def test_form_without_a_law_has_newtons_history():
             steps(problem)
         histories.append(problem.solver.getConvergenceHistory()[0].tolist())
     assert histories[0] == histories[1] and len(histories[0]) > 10
+
+
+@on_ranks(1, 2)
+def test_a_long_channel_gets_darcys_operator():
+    """A pressure gradient of 1 moves the plug of this fluid at (0.5 - 0.1)³ / 3."""
+    w, u, p, v, q = stokes(RectangleMesh(300, 8, 100, 1))
+    square, V = 2 * inner(eps(u), eps(u)) + 1e-8, w.function_space.sub(0)
+    stress = 2 * (square**-0.25 + 0.1 * square**-0.5) * eps(u)
+    F = (inner(stress, eps(v)) - p * div(v) - q * div(u) - v[0]) * dx(degree=3)
+    bcs = [DirichletBC(V, as_vector([Constant(0)] * 2), (3, 4))]
+    bcs.append(DirichletBC(V.sub(1), Constant(0), (1, 2)))
+    steps(problem := make_problem(F, w, bcs, preset("stokes")))
+    assert plugin(problem).linear_iterations <= 40 * plugin(problem).matrices
+    assert "Darcy's operator is added" in viewed(problem.solver)
+    fastest = w.sub(0).collapse().x.array.max()
+    assert fastest == pytest.approx(0.4**3 / 3, rel=0.02)
