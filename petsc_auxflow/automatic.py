@@ -62,6 +62,7 @@ def choose(outline: Outline | None, ksp_type: str | None, comm: PETSc.Comm) -> C
     has_energy = bool(traits and traits.has_energy)
     is_flow = is_stokes and bool(traits and (traits.has_fixed_laws or traits.weak))
     name = "stokes" if is_stokes else "low order" if degree > 1 else "gamg"
+    limit = _DIRECT_UP_TO.get((is_stokes, dimension), np.inf)
     size = f"{unknowns:,} unknowns in {dimension}D"
     for is_unfit, reason in (
         (not degree, "the first field is not in a continuous Lagrange space"),
@@ -70,10 +71,10 @@ def choose(outline: Outline | None, ksp_type: str | None, comm: PETSc.Comm) -> C
         (not is_assembled, "the solver has matrices of its own kind"),
         (ksp_type not in (None, "fgmres", "gcr") and is_stokes, f"the KSP is {ksp_type}"),
         (ksp_type == "preonly", "the KSP is preonly"),
-        (unknowns <= _DIRECT_UP_TO.get((is_stokes, dimension), np.inf), f"{size} are few enough"),
+        (unknowns <= limit, f"{size} are few enough to factorise"),
     ):
         if is_unfit:
-            return direct(reason + " to factorise" * reason.startswith(size))
+            return direct(reason)
     if not _has_room(outline, comm):
         return Choice(name, f"a factor for {size} would not fit into the memory")
     if is_stokes and dimension == 2 and not has_energy:

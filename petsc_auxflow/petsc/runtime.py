@@ -94,6 +94,16 @@ def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix if is_aij else matrix.convert("aij", PETSc.Mat())
 
 
+def product(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
+    """Multiply an array by a matrix."""
+    given, found = matrix.createVecs()[:: -1 if transposed else 1]
+    given.array_w[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(given, found)
+    result = found.array_r.copy()
+    given.destroy(), found.destroy()
+    return result
+
+
 def copy_null_spaces(source: PETSc.Mat, target: PETSc.Mat, keep: bool = False) -> None:
     """Give a matrix those that another has. It keeps its own of other kinds only if asked to."""
     for kind in NULL_SPACES:

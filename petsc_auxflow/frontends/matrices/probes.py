@@ -9,8 +9,9 @@ from ...core.stage import Stage, noise
 from ...errors import AuxFlowError
 from ...forms.traits import Traits
 from ...numerics import HALF_DIGITS, SUMMED, Array, Mask
+from ...petsc.runtime import product
 from ..products import traits_by_products
-from .terms import Terms, times
+from .terms import Terms
 
 _DISTURBANCE = 1e-3
 """The share by which a probe changes the strain: far above round-off, and nearly linear."""
@@ -43,7 +44,7 @@ def shift_of(terms: Terms) -> float:
     for number in range(_MOST_PROBES):
         change = (size or _SIZE_AT_REST) * _GROWTH**number * noise(terms.layout) * free
         rise = terms.remainder(x + change) - base - terms.others_times(x, change)
-        inertia = times(terms.inputs.mass, change) * free
+        inertia = product(terms.inputs.mass, change) * free
         products = rise @ inertia, inertia @ inertia, base @ base
         along, square, level = terms.points.ranks.total(*products)
         if along**2 > HALF_DIGITS**2 * level * square:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ...core.stage import Stage, nudged
 from ...numerics import NOISE, Array, Mask
 from ...numerics.points import Points
-from ...petsc.runtime import as_vec, raise_together
+from ...petsc.runtime import as_vec, product, raise_together
 from .inputs import Inputs, square_fault
 
 
@@ -37,14 +37,14 @@ class Terms:
 
     def strain(self, x: Array, offset: bool = True) -> Array:
         """Return g, with a row for each point."""
-        g = times(self.inputs.strain, x)
+        g = product(self.inputs.strain, x)
         if offset and self.inputs.offset is not None:
             g += self.inputs.offset.array_r
         return g.reshape(-1, self.components)
 
     def divergence(self, flux: Array) -> Array:
         """Return Dᵀ flux."""
-        return times(self.inputs.strain, flux.ravel(), transpose=True)
+        return product(self.inputs.strain, flux.ravel(), transposed=True)
 
     def viscous_force(self, x: Array) -> Array:
         """Return the viscous term."""
@@ -73,14 +73,4 @@ class Terms:
 
     def others_times(self, x: Array, v: Array) -> Array:
         """Apply that derivative."""
-        return sum((a * times(part, v) for a, part in self.others(x)), np.zeros_like(v))
-
-
-def times(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
-    """Multiply an array by a matrix."""
-    x, y = matrix.createVecs()[:: -1 if transpose else 1]
-    x.array_w[:] = values
-    (matrix.multTranspose if transpose else matrix.mult)(x, y)
-    result = y.array_r.copy()
-    x.destroy(), y.destroy()
-    return result
+        return sum((a * product(part, v) for a, part in self.others(x)), np.zeros_like(v))

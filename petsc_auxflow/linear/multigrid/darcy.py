@@ -12,7 +12,7 @@ from ...core.stage import noise
 from ...numerics import ACCUMULATED, NOISE, Array
 from ...numerics.points import Ranks
 from ...petsc import native
-from ...petsc.runtime import as_aij, as_vec, with_fast_products, with_options
+from ...petsc.runtime import as_aij, as_vec, product, with_fast_products, with_options
 
 _ASKEW = 1.0, 2**-0.5, -(3**-0.25)
 """The direction of the force. A wall that lets the fluid slip is not likely to be normal to it."""
@@ -28,16 +28,6 @@ _CYCLE = {
     "mg_levels_pc_type": "sor",
 }
 """A threshold follows the short edges of long cells. Few levels keep a long duct's waves right."""
-
-
-def product(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
-    """Multiply an array by a matrix."""
-    given, found = matrix.createVecs()[:: -1 if transposed else 1]
-    given.array_w[:] = x
-    (matrix.multTranspose if transposed else matrix.mult)(given, found)
-    result = found.array_r.copy()
-    given.destroy(), found.destroy()
-    return result
 
 
 def driven(schur: PETSc.Mat) -> tuple[Array, Array]:

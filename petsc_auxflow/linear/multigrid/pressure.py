@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ...numerics import Array, Index
 from ...numerics.points import Ranks
-from ...petsc.runtime import event, print_lines
-from .darcy import Laplacian, driven, product
+from ...petsc.runtime import event, print_lines, product
+from .darcy import Laplacian, driven
 from .entries import TYPES, block_size, parts_of, pattern
 from .space import values_at
 
