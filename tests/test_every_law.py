@@ -180,3 +180,20 @@ def test_a_loop_with_little_contact_keeps_its_symbolic_factor():
         solver.solve(bounds=(lower, Function(V).assign(PETSc.INFINITY)))
     assert "PETSc's own solver goes first" not in viewed(solver.snes)
     assert solver.snes.getPythonContext().back_solves > 0
+
+
+def test_a_damage_field_that_only_grows_is_that_of_vinewtonrsls():
+    V = FunctionSpace(mesh := UnitSquareMesh(24, 24), "CG", 1)
+    d, floor, v, load = Function(V), Function(V), TestFunction(V), Constant(0)
+    x, y = SpatialCoordinate(mesh)
+    energy = load * exp(-((x - 0.3) ** 2 + (y - 0.5) ** 2) / 0.01)
+    F = (0.005 * inner(grad(d), grad(v)) + (1 - 2 * (1 - d) * energy) * v) * dx(degree=2)
+    runs, bounds = [], (floor, Function(V).assign(1))
+
+    def before(step):
+        floor.assign(d), load.assign((1, 2, 3, 1, 4, 5)[step])
+
+    for options in ({"snes_type": "vinewtonrsls"}, AUXFLOW):
+        runs.append(loop(solver_for(F, d.zero(), None, options), d, 6, before, bounds=bounds))
+    assert runs[1][1] == pytest.approx(runs[0][1], abs=1e-7) and runs[0][1].max() > 0.5
+    assert sum(runs[1][0][1:]) <= sum(runs[0][0][1:])
