@@ -1,7 +1,8 @@
-# Every target sets up what it needs: see scripts/with-stack and scripts/with-dolfinx.
+# Every target sets up what it needs: see scripts/with-stack.
 # FIREDRAKE=2026.4 selects the previous release series, with its PETSc 3.25.
 export FIREDRAKE
 WITH := scripts/with-stack --modules
+WITH_DOLFINX := scripts/with-stack --dolfinx --modules
 # These tests compile few kernels.
 QUICK := plain_petsc verdict interface_python structure schur pointwise laws
 
@@ -11,7 +12,7 @@ demo:
 	@$(WITH) matplotlib mpiexec -n 2 python3 -m benchmarks.demo
 
 test:
-	@$(WITH) "pytest xdist hypothesis gmsh matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 --dist worksteal $(ARGS)
+	@$(WITH) "pytest xdist hypothesis tqdm gmsh matplotlib vtkmodules setuptools irksome" python3 -m pytest -n 2 --dist worksteal $(ARGS)
 
 test-quick:
 	@$(MAKE) --no-print-directory test ARGS="$(QUICK:%=tests/test_%.py) $(ARGS)"
@@ -24,7 +25,7 @@ docs: output/sphinx/ready
 	@echo "The manual is in output/docs/index.html"
 
 test-dolfinx:
-	@scripts/with-dolfinx python3 -m pytest -n 2 tests/fenicsx $(ARGS)
+	@$(WITH_DOLFINX) "pytest xdist hypothesis matplotlib" python3 -m pytest -n 2 tests/fenicsx $(ARGS)
 
 # The programs of docs/in-your-code.md, whose libraries you install yourself.
 test-hosts:
@@ -47,17 +48,17 @@ speed-hosts:
 	@$(WITH) "" python3 -m benchmarks.speed.hosts $(ARGS)
 
 speed-dolfinx:
-	@scripts/with-dolfinx python3 -m benchmarks.fenicsx $(ARGS)
+	@$(WITH_DOLFINX) "" python3 -m benchmarks.fenicsx $(ARGS)
 
 robustness:
 	@$(WITH) "" python3 -m benchmarks.robustness $(ARGS)
 
 robustness-dolfinx:
-	@scripts/with-dolfinx python3 -m benchmarks.robustness --programs 300 $(ARGS)
+	@$(WITH_DOLFINX) "" python3 -m benchmarks.robustness --programs 300 $(ARGS)
 
 settling:
-	@$(WITH) gmsh python3 -m benchmarks.settling
+	@$(WITH) "gmsh tqdm" python3 -m benchmarks.settling
 
 # A shell in which Firedrake and this package can be imported.
 shell:
-	@$(WITH) "gmsh matplotlib vtkmodules" bash
+	@$(WITH) "gmsh matplotlib tqdm vtkmodules" bash
