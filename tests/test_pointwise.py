@@ -119,6 +119,27 @@ def step_along(given, m0, e):
     return Step(given.at, given, m0, np.zeros(1), np.zeros(1), 1.0, Strain.of(given.at, e.T))
 
 
+@given(decades(-4, 0), decades(-4, 0), SEEDS)
+def test_tangent_lies_between_the_bounds_on_the_slope_of_the_law(least, eps, seed):
+    """The theorem of docs/theory.md assumes so. Here T' falls from least + 1 / eps to least."""
+    g, sigma = tensors(seed, 3)
+    g[0], sigma[1], sigma[2] = 0, 0, -g[2]
+    found = stiffnesses(points(lambda c: least + 1 / np.sqrt(c + eps**2)), sigma, g)
+    assert least * (1 - 1e-6) <= found.min() and found.max() <= (least + 1 / eps) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("length", [1e-4, 0.1, 10, 1e4])
+@pytest.mark.parametrize("load", [0.5, 0.92, 0.95, 0.99, 1.05, 3])
+def test_search_lowers_the_energy_as_the_theorem_needs(load, length):
+    """A plastic point at rest is loaded to near its yield stress, where the slope is slight."""
+    least, eps = 1e-6, 1e-3
+    at, e = points(lambda c: least + 1 / np.sqrt(c + eps**2)), np.full((N, 1), length)
+    m = np.full(N, load / length)
+    t = length * search(step_along(Linearisation.frozen(state(at, 0 * e), m), m, e))
+    energy = least * t * t / 2 + np.hypot(t, eps) - eps - load * t
+    assert energy <= -(load**2) / (20 * (least + 1 / eps))
+
+
 @given(SMOOTH, SEEDS, UNITS, UNITS)
 def test_corrector_finds_a_point_of_the_law(mu, seed, rate, stress):
     """If the correction is 2 H (Dv - ĝ), then σ + correction / 2 is the law's flux at ĝ."""

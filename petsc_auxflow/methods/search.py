@@ -101,7 +101,11 @@ def _root(
     """Return a λ whose rise is 1, within the tolerance."""
     low, high = _Trial(0.0, 0.0), _Trial(math.inf, math.inf)
     for number in itertools.count():  # each trial leaps towards an end, or shrinks the bracket
-        if abs(now.rise - 1) <= tolerance or (now.rise < 1 and now.damping >= longest):
+        if now.rise <= 1 and (now.rise >= 1 - tolerance or now.damping >= longest):
+            return now.damping
+        # Past the minimum, a slope that is slight but long can undo all of the descent. The slope
+        # halfway shows that it has not: see the proof in docs/theory.md.
+        if 1 < now.rise <= 1 + tolerance and rise(now.damping / 2) <= 1 - 2 * tolerance:
             return now.damping
         if now.damping >= _LONGEST:
             raise Unbounded(d)
