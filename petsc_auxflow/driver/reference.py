@@ -3,6 +3,7 @@
 from ..options import STEM, Settings
 from ..text.tables import markdown
 from .inputs.choices import Choices, Command, Conditions, RegionOptions, Requests
+from .model.job import MOST_STEPS
 
 
 def page() -> str:
@@ -21,7 +22,8 @@ error. PETSc's monitors, tolerances, `-snes_max_it` and `-snes_view` work as for
 
 ## The auxflow command
 
-[Batch runs](batch.md) explains tags, expressions and results.
+[Batch runs](batch.md) explains tags, expressions and results. The command takes the solver's
+options and PETSc's too. It sets `-snes_max_it {MOST_STEPS}` unless you give another limit.
 
 {markdown(Choices, "")}
 

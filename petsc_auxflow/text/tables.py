@@ -106,5 +106,6 @@ def markdown(table: type, stem: str, end: str = "") -> str:
     lines = ["| Option | Value | Meaning |", "| --- | --- | --- |"]
     for row in rows(table):
         value, text = row.metadata["value"].replace("|", ", "), row.metadata["text"]
-        lines.append(f"| `-{stem}{row.name}{end}` | {value} | {text.replace('<', '&lt;')} |")
+        text = text.replace("<", "&lt;").replace("|", r"\|")
+        lines.append(f"| `-{stem}{row.name}{end}` | {value} | {text} |")
     return "\n".join(lines)

@@ -48,6 +48,7 @@ def run_sweep(sweep: Sweep, options: Options, command: Command) -> list[str]:
         time.sleep(0.2)
         progress.show()
     progress.show()
+    progress.close()
     return on_first_rank(lambda: _report(sweep, jobs, paths, command))
 
 
