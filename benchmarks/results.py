@@ -8,6 +8,8 @@ from typing import Any
 from petsc_auxflow.driver.files.store import name_for, prepare_folder, read_record, write_record
 
 Record = dict[str, Any]
+NOISE = 1.15
+"""Ratios of times vary by this factor from run to run."""
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -32,6 +34,11 @@ class Results:
             record = measure()
             write_record(self.folder / "runs" / name_for(repr(key)), record)
         return record
+
+
+def marked(ratio: float, digits: int = 2) -> str:
+    """Format a ratio of times, with a mark if noise could explain its distance from 1."""
+    return "≈ " * (1 / NOISE <= ratio <= NOISE) + f"{ratio:.{digits}f}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

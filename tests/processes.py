@@ -21,6 +21,8 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # the same two, for Open MPI 5
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_pml": "ob1",  # so that no process spends its start looking for a fast network
 }
@@ -51,8 +53,21 @@ def compiled(source, folder):
     return folder / source.stem
 
 
+@functools.cache
+def _forking_python():
+    """Return the words of a quicker `python`, and what must live for as long as they are used."""
+    folder, script = tempfile.TemporaryDirectory(), ROOT / "tests/forks.py"
+    sockets = [f"{folder.name}/{name}" for name in ("even", "odd")]
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    servers = [subprocess.Popen([sys.executable, script, s], env=ENVIRONMENT, **pipes) for s in sockets]
+    assert all(server.stdout.readline() for server in servers)
+    return [sys.executable, "-S", script, os.pathsep.join(sockets)], folder, servers
+
+
 def python(*words, **arguments):
-    return run(sys.executable, *words, **arguments)
+    """With an environment of its own, a program gets an interpreter that has imported nothing."""
+    program = [sys.executable] if "env" in arguments else _forking_python()[0]
+    return run(*program, *words, **arguments)
 
 
 def auxflow(*words, **arguments):

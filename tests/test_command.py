@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from meshes import BATCH, ONCE, field
-from processes import auxflow, message_of, patched_auxflow, python
+from processes import ENVIRONMENT, auxflow, message_of, patched_auxflow, python
 
 from petsc_auxflow.driver.files.store import read_record
 from petsc_auxflow.driver.inputs.arguments import read_arguments
@@ -147,7 +147,7 @@ def test_files_as_people_save_them(encoding, tmp_path):
 
 def test_help_is_complete_and_starts_no_library():
     program = "import sys; from petsc_auxflow.driver.main import main; main(); print(*sys.modules)"
-    output = python("-c", program, "-help").stdout
+    output = python("-c", program, "-help", env=ENVIRONMENT).stdout
     tables = (Choices, Command, Conditions)
     names = [f"-{row.name}" for table in tables for row in rows(table)]
     assert all(word in output for word in (*names, *CASES, *PUBLISHED["cross"], "exit status"))

@@ -68,7 +68,14 @@ def test_snippets_run(page, tmp_path):
         run("bash", "-ec", script, cwd=tmp_path, env=env)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
+def test_no_row_of_a_table_is_cut_off(page):
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", page.read_text()):
+        widths = {len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}
+        assert len(widths) == 1, table
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (target := page.parent / (name or page.name)).exists(), name

@@ -1,11 +1,14 @@
 """The package installs beside an existing Firedrake, and works outside the checkout."""
 
+import json
+import re
 import shutil
 import sys
 
 import pytest
 from processes import ENVIRONMENT, ROOT, message_of, python, run, snippets
 
+from petsc_auxflow import __version__
 from petsc_auxflow.petsc.runtime import check_version
 
 PIP = ("-m", "pip", "--disable-pip-version-check", "--quiet")
@@ -43,10 +46,25 @@ def test_installed_package_runs_the_main_job(source, tmp_path):
     words = ["-case", "l_shape", "-n", 22, "-law_p", 100, "-preset", "gamg"]
     result = run(sys.executable, target / "bin/auxflow", *words, ranks=2, cwd=tmp_path, env=env)
     assert result.stdout.startswith("converged")
+    versions = json.loads((tmp_path / "output/record.json").read_text())["versions"]
+    assert versions["petsc-auxflow"] == __version__ and __version__ in metadata.parent.name
     (snippet,) = snippets(ROOT / "README.md", "python")
     (tmp_path / "readme.py").write_text(f"{snippet}print(u.dat.data.max())")
     peak = python("readme.py", cwd=tmp_path, env=env).stdout
     assert float(peak) == pytest.approx(0.5, 0.05)  # u tends to the distance from the wall
+
+
+def test_release_has_one_number():
+    assert re.findall(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text())[0] == __version__
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_failed_set_up_names_its_log_and_is_not_taken_for_finished(tmp_path):
+    """Here pip may use no index, as on a machine with no network."""
+    env, log = ENVIRONMENT | {"PIP_NO_INDEX": "1"}, tmp_path / "logs/conda.log"
+    for _ in range(2):
+        assert f"see {log}" in run("scripts/build-stack", tmp_path, env=env, status=1).stderr
+    assert "py-rattler" in log.read_text() and not (tmp_path / "env.sh").exists()
 
 
 def test_versions_are_checked():

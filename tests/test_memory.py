@@ -65,5 +65,5 @@ def test_firedrake_paths():
     F, udot = (p_laplace(u, v, 4) - v) * fd.dx, fd.Function(u)
     solver = make_solver(F, u, bc)
     assert_flat(lambda: (u.zero(), solver.solve()))
-    ts, x = firedrake_ts(udot * v * fd.dx + F, u, udot, [bc], fd.Constant(0))
+    ts, x = firedrake_ts(udot * v * fd.dx + F, u.zero(), udot, [bc], fd.Constant(0))
     assert_flat(restarted(ts, x, AUXFLOW | {"ts_type": "dirk", "ts_max_steps": 1}))

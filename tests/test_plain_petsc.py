@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
 from plain import Poisson, configure, distribute, gathered, vector
-from processes import (
+from processes import ENVIRONMENT, (
     ENVIRONMENT,
     HIDE_FIREDRAKE,
     ROOT,
@@ -29,7 +29,7 @@ from petsc_auxflow.petsc.runtime import with_options
 def test_import_starts_nothing():
     program = "import sys, petsc_auxflow as a; a.laws, a.preset('gamg'); print(*sys.modules)"
     assert not {"firedrake", "ufl", "petsc4py.PETSc", "mpi4py.MPI"} & set(
-        python("-c", program).stdout.split()
+        python("-c", program, env=ENVIRONMENT).stdout.split()
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from forms import CATALOGUE, p_laplace, scalar
-from processes import ROOT, python
+from processes import ENVIRONMENT, ROOT, python
 from solvers import *
 
 from petsc_auxflow.core.step import Linearisation
@@ -21,7 +21,7 @@ from petsc_auxflow.options import Settings
 def test_reading_ufl_needs_no_finite_element_library():
     names = [path.stem for path in ROOT.glob("petsc_auxflow/forms/[a-z]*.py")]
     program = "".join(f"import petsc_auxflow.forms.{name}; " for name in names)
-    loaded = python("-c", program + "import sys; print(*sys.modules)").stdout.split()
+    loaded = python("-c", program + "import sys; print(*sys.modules)", env=ENVIRONMENT).stdout.split()
     assert "ufl" in loaded and not {"firedrake", "finat", "petsc4py"} & set(loaded)
 
 

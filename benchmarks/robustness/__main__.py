@@ -24,7 +24,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--seed", type=int, default=3112)
-    parser.add_argument("--programs", type=int, default=740)
+    parser.add_argument("--programs", type=int, default=370)
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--bounds", action="store_true", help="give the programs bounds")
     kinds.add_argument("--loops", action="store_true", help="draw time loops with two unknowns")

@@ -11,27 +11,28 @@ from pathlib import Path
 from ..results import DOCS, Results, fill, publish
 from . import bounds, examples, races, stokes, studies
 
-STUDIES = {
-    "costs": studies.costs,
-    "loops": studies.loops,
+PUBLISHED = {
     "races": races.races,
-    "examples": examples.examples,
+    "loops": studies.loops,
     "overheads": studies.overheads,
-    "paper": studies.paper_configuration,
     "scaling": studies.scaling,
-    "ranks": studies.ranks,
-    "memory": studies.memory,
-    "stokes": studies.stokes,
-    "pressure": stokes.pressure,
     "large": stokes.large,
-    "peers": stokes.peers,
     "ducts": stokes.ducts,
-    "eight": stokes.many_ranks,
-    "auto": stokes.automatic,
-    "cube": stokes.cube,
+    "ranks": studies.ranks,
     "fronts": bounds.fronts,
     "contact": bounds.races,
     "moving": bounds.loops,
+}
+"""The manual has these. The others run only if they are named, to check a change of the solver."""
+STUDIES = PUBLISHED | {
+    "costs": studies.costs,
+    "examples": examples.examples,
+    "paper": studies.paper_configuration,
+    "memory": studies.memory,
+    "stokes": studies.stokes,
+    "pressure": stokes.pressure,
+    "eight": stokes.many_ranks,
+    "auto": stokes.automatic,
 }
 
 
@@ -47,7 +48,7 @@ def main() -> None:
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()}")
     results = Results(arguments.output)
-    sections = {name: STUDIES[name](results) for name in arguments.studies or STUDIES}
+    sections = {name: STUDIES[name](results) for name in arguments.studies or PUBLISHED}
     if "races" in sections and arguments.docs:
         fill(DOCS.parent / "README.md", {"headlines": races.headlines(results)})
     if arguments.docs:

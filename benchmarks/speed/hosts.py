@@ -60,6 +60,7 @@ def main() -> int:
     )
     parser.add_argument("--output", type=Path, default=Path("output/speed-hosts"))
     parser.add_argument("--docs", action="store_true", help="update the manual and the README")
+    parser.add_argument("--ranks", type=int, default=1)
     arguments = parser.parse_args()
     os.environ.setdefault("GADOPT_LOGLEVEL", "WARNING")  # or it would turn on PETSc's monitors
     usable, results = set(filter(is_usable, _SOURCES)), Results(arguments.output)
@@ -68,15 +69,15 @@ def main() -> int:
         if library not in usable:
             continue
         loop = {"model": f"with_{library}.{model}", "size": size, "steps": steps}
-        cells = [loop_cells(obtain(results, "time_loop", ranks=n, **loop)) for n in (1, 2)]
-        rows += [[name, 1, *cells[0]], ["", 2, *cells[1]]]
-        headlines.append([name, *(each[-2].split(",")[0] for each in cells)])
+        cells = loop_cells(obtain(results, "time_loop", ranks=arguments.ranks, **loop))
+        rows.append([name, *cells])
+        headlines.append([name, *(cell.partition(" (")[0] for cell in cells[-2:])])
     is_whole = len(usable) == len(_SOURCES)
     if rows:
         page = "performance.md" if arguments.docs and is_whole else None
-        publish({"hosts": table(["loop", "ranks", *LOOP_COLUMNS], rows)}, arguments.output, page)
+        publish({"hosts": table(["loop", *LOOP_COLUMNS], rows)}, arguments.output, page)
     if arguments.docs and is_whole:
-        header = ["Time loop: AuxFlow's time over Newton's", "one rank", "two ranks"]
+        header = ["AuxFlow's time", *LOOP_COLUMNS[-2:]]
         fill(DOCS.parent / "README.md", {"hosts": table(header, headlines)})
     return 0 if is_whole else 1
 

@@ -53,33 +53,17 @@ def solve(
     peer: str = "AuxFlow",
     split: str | None = None,
     options: dict[str, Any] | None = None,
-    beside_linear: bool = False,
     **problem: Any,
 ) -> Record:
-    """Time a new solver, with its set-up, once a tiny mesh has loaded the kernels.
-
-    `system` is the part that the operating system took, nearly all of it to hand out memory.
-    """
+    """Time a new solver, with its set-up, once a tiny mesh has loaded the kernels."""
     from mpi4py import MPI
 
     tiny = _setting(split, (options or {}) | {"snes_auxflow_kernels": True}, **problem | {"n": 3})
     runner(tiny, peer)(math.inf)
-    if beside_linear:
-        _linear_seconds(tiny)
     setting = _setting(split, options or {}, **problem)
-    run, before = runner(setting, peer), resource.getrusage(resource.RUSAGE_SELF)
-    record, after = run(math.inf), resource.getrusage(resource.RUSAGE_SELF)
-    record["system"] = after.ru_stime - before.ru_stime
+    record, after = runner(setting, peer)(math.inf), resource.getrusage(resource.RUSAGE_SELF)
     record["megabytes"] = MPI.COMM_WORLD.allreduce(after.ru_maxrss) / 1024
-    del run
     solution = setting.model.solution
     with solution.subfunctions[0].dat.vec_ro as velocity:
         record |= {"norm": velocity.norm(), "unknowns": solution.function_space().dim()}
-    if beside_linear:
-        record["linear"] = _linear_seconds(setting)
     return record
-
-
-def _linear_seconds(setting: Any) -> float:
-    linear = Stages(setting.model, [setting.linear_start({"ksp_rtol": 1e-8})])
-    return float(linear.run(math.inf)["seconds"])

@@ -3,7 +3,7 @@
 import math
 import statistics
 
-from ..results import Record, Results, table
+from ..results import Record, Results, marked, table
 from .problems import GLEN, compiled, counts, direct, power
 
 PATIENCE = 4
@@ -55,7 +55,7 @@ def _cell(run: Record | None, ours: Record) -> str:
     if run is None:
         return ""
     if run["converged"]:
-        return f"{_ratio(run, ours):.1f}× ({run['solves']})"
+        return f"{marked(_ratio(run, ours), 1)}× ({run['solves']})"
     return f">{run['seconds'] / ours['seconds']:.1f}×" if run["out_of_time"] else "fails"
 
 
@@ -86,11 +86,8 @@ def headlines(results: Results) -> str:
         ours, groups = _race(results, name)
         best = _best([run for run in groups.values() if run])
         assert best is not None
-        peer = f"{best['seconds']:.1f} s ({best['solves']}): {best['name']}"
+        peer = f"{marked(_ratio(best, ours), 1)} times as long: {best['name']}"
         lost = f"over {PATIENCE} times as long" if best["out_of_time"] else "all fail"
-        rows.append(
-            [name, f"{ours['unknowns']:,}", _own(ours), peer if best["converged"] else lost]
-        )
-    return table(
-        ["From u = 0", "unknowns", "AuxFlow (matrices + back-solves)", "best peer (steps)"], rows
-    )
+        own = f"{ours['seconds']:.1f} s"
+        rows.append([name, f"{ours['unknowns']:,}", own, peer if best["converged"] else lost])
+    return table(["From u = 0", "unknowns", "AuxFlow", "the best peer"], rows)

@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
-from ..results import Record, Results, table
+from ..results import Record, Results, marked, table
 from .examples import UNBOUNDED, timed
-from .problems import GLEN, counts, obtain, power
+from .problems import GLEN, counts, obtain
 from .races import RACES
 
 _SOLVE = "linear_solvers.solve"
@@ -52,36 +52,22 @@ def pressure(results: Results) -> str:
 
 
 def large(results: Results) -> str:
-    """A hundred thousand and a million unknowns."""
-    rows = []
-    for name, sizes in LARGE.items():
-        for problem in sizes:
-            one = obtain(results, _SOLVE, beside_linear=True, **problem)
-            two = obtain(results, _SOLVE, ranks=2, **problem)
-            rows.append(
-                [name, f"{one['unknowns']:,}", _cell(one), f"{one['system']:.1f} s"]
-                + [f"{one['linear']:.1f} s", f"{one['megabytes'] / 1024:.1f} GB", _cell(two)]
-            )
-    header = ["unknowns", "one rank", "of that, the system", "a linear solve", "peak", "two ranks"]
-    return table(["case", *header], rows)
-
-
-def peers(results: Results) -> str:
-    """Picard's method and then Newton's, in the variant that is the fastest on a coarser mesh."""
+    """A hundred thousand and a million unknowns, and on the first, Picard's and Newton's steps."""
     rows = []
     for name, (small, big) in LARGE.items():
-        trial = small | {"n": small["n"] // 2 + 1}
-        best = {s: min(_PEERS, key=partial(_seconds, results, trial, s)) for s in _SPLITS}
-        own = min(_SPLITS[:2], key=lambda split: _seconds(results, small, split, best[split]))
-        for problem, ranks, splits in ((small, 1, _SPLITS), (small, 2, _SPLITS), (big, 2, [own])):
-            where: Record = {"ranks": ranks} if ranks > 1 else {}
-            ours = obtain(results, _SOLVE, **where or {"beside_linear": True}, **problem)
-            cells = dict.fromkeys(_SPLITS, "")
-            for split in splits:
-                run = obtain(results, _SOLVE, **where, peer=best[split], split=split, **problem)
-                cells[split] = _against(run, ours)
-            rows.append([name, f"{ours['unknowns']:,}", ranks, _cell(ours), *cells.values()])
-    return table(["case", "unknowns", "ranks", "AuxFlow", *_SPLITS], rows)
+        for problem in (small, big):
+            one, two = (obtain(results, _SOLVE, ranks=n, **problem) for n in (1, 2))
+            row = [name, f"{one['unknowns']:,}", _cell(one), f"{two['seconds']:.1f} s"]
+            peers = (_against(_peer(results, small, s), one) if problem is small else "" for s in _SPLITS)
+            rows.append([*row, f"{one['megabytes'] / 1024:.1f} GB", *peers])
+    return table(["case", "unknowns", "one rank", "two ranks", "peak", *_SPLITS], rows)
+
+
+def _peer(results: Results, problem: Record, split: str) -> Record:
+    """Run the variant that is the fastest on a coarser mesh."""
+    trial = problem | {"n": problem["n"] // 2 + 1}
+    best = min(_PEERS, key=partial(_seconds, results, trial, split))
+    return obtain(results, _SOLVE, peer=best, split=split, **problem)
 
 
 def _seconds(results: Results, problem: Record, split: str, peer: str) -> float:
@@ -94,7 +80,7 @@ def _against(run: Record, ours: Record) -> str:
         return "fails"
     if abs(run["norm"] / ours["norm"] - 1) > 1e-4:
         return "another answer"
-    return f"{run['seconds'] / ours['seconds']:.1f}× ({run['solves']}; {run['krylov']})"
+    return f"{marked(run['seconds'] / ours['seconds'], 1)}× ({run['solves']}; {run['krylov']})"
 
 
 def many_ranks(results: Results) -> str:
@@ -128,16 +114,6 @@ def _beside_best(runs: dict[str, Record]) -> list[str]:
     ours = times.pop("auto", float("inf"))
     best = min(times, key=times.__getitem__)
     return [f"{ours:.1f} s", f"`{best}`", f"{ours / times[best]:.2f}"]
-
-
-def cube(results: Results) -> str:
-    """The growth of a scalar solve's time, beside that of a linear solve."""
-    problems = (power("cube", n, 4) for n in (45, 99))
-    small, big = (obtain(results, _SOLVE, beside_linear=True, **problem) for problem in problems)
-    keys = {"unknowns": "{:,}", "seconds": "{:.1f} s", "system": "{:.1f} s", "linear": "{:.1f} s"}
-    rows = [[unit.format(run[key]) for key, unit in keys.items()] for run in (small, big)]
-    rows.append([f"{big[key] / small[key]:.1f}×" for key in keys])
-    return table(["unknowns", "AuxFlow", "of that, the system", "a linear solve"], rows)
 
 
 DUCTS: dict[str, tuple[str, list[Any]]] = {

@@ -3,7 +3,7 @@
 import tempfile
 from functools import partial
 
-from ..results import Record, Results, table
+from ..results import Record, Results, marked, table
 from .measure import launch
 from .problems import GLEN, compiled, counts, direct, obtain, power
 
@@ -27,23 +27,24 @@ def costs(results: Results) -> str:
     return table(["from zero", "matrices", "back-solves", "time", "in linear solves"], rows)
 
 
-LOOP_COLUMNS = ["unknowns", "AuxFlow", "Newton", "Newton, best lag", "ratios", "answers differ by"]
+LOOP_COLUMNS = ["unknowns", "AuxFlow", "over Newton", "over a lagged Newton"]
+_SAME = 1e-6
+"""The manual says that the answers agree so closely."""
 
 
 def loop_cells(run: Record) -> list[str]:
     """Compare AuxFlow with the fastest of Newton's line searches, and of its lags."""
-    methods = run["methods"]
-    ours, cells, ratios = methods["AuxFlow"], [], []
+    if run["difference"] > _SAME:
+        raise RuntimeError(f"AuxFlow's answers differ from Newton's by {run['difference']:.0e}.")
+    ours = run["methods"]["AuxFlow"]
+    cells = [f"{run['unknowns']:,}", f"{ours['seconds']:.2f} s ({counts(ours)})"]
     for kind in ("Newton", "lag"):
-        peers = {name: peer for name, peer in methods.items() if name.startswith(kind)}
-        name = min(peers, key=lambda name: methods[name]["seconds"], default=None)
-        label = name and name.removeprefix("Newton, ")
+        peers = (peer for name, peer in run["methods"].items() if name.startswith(kind))
+        best = min(peers, key=lambda peer: peer["seconds"], default=None)
         cells.append(
-            f"{peers[name]['seconds']:.2f} s ({counts(peers[name])}; {label})" if name else "fails"
+            f"{marked(ours['seconds'] / best['seconds'])} ({counts(best)})" if best else "it fails"
         )
-        ratios.append(f"{ours['seconds'] / peers[name]['seconds']:.2f}" if name else "–")
-    own = f"{ours['seconds']:.2f} s ({counts(ours)})"
-    return [f"{run['unknowns']:,}", own, *cells, ", ".join(ratios), f"{run['difference']:.0e}"]
+    return cells
 
 
 def loops(results: Results) -> str:
