@@ -13,7 +13,7 @@ from .core.history import Contact
 from .core.problem import Field, FrontEnd, Problem
 from .core.state import Iterate
 from .errors import AuxFlowError
-from .frontends.choice import front_end_for
+from .frontends.choice import front_end_for, lodge
 from .linear.solver import Tally
 from .methods.flow import Flow
 from .numerics import Array
@@ -32,8 +32,8 @@ from .solve.verdict.diagnostics import Record, record
 class Memory:
     """What a plug-in keeps: the front end with its history, and the results of the last solve.
 
-    It refers to the user's objects, which may refer to their solver. Python's collector sees the
-    attributes of a PETSc object but not its plug-in, so the solver owns this.
+    It refers to the user's objects, which may refer to their solver. Python's collector does not
+    see a solver's plug-in, so `lodge` finds this another owner.
     """
 
     front_end: FrontEnd | None = None
@@ -136,7 +136,7 @@ class Plugin:
     def _read(self, solver: PETSc.SNES | PETSc.TS, snes: PETSc.SNES, settings: Settings) -> None:
         """Forget the results of the last solve, and find the front end of a new one."""
         self.history, self.cause, self._tally, memory = [], None, Tally(), self._memory
-        solver.setAttr("auxflow_memory", memory)
+        lodge(memory, self, solver, snes)
         self._remembered, memory.iterate, memory.contact = weakref.ref(memory), None, None
         self._use(snes, front_end_for(snes, settings, memory.front_end))
 

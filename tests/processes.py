@@ -54,19 +54,21 @@ def compiled(source, folder):
 
 
 @functools.cache
-def _forking_python():
+def forking_python():
     """Return the words of a quicker `python`, and what must live for as long as they are used."""
     folder, script = tempfile.TemporaryDirectory(), ROOT / "tests/forks.py"
     sockets = [f"{folder.name}/{name}" for name in ("even", "odd")]
     pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-    servers = [subprocess.Popen([sys.executable, script, s], env=ENVIRONMENT, **pipes) for s in sockets]
+    servers = [
+        subprocess.Popen([sys.executable, script, s], env=ENVIRONMENT, **pipes) for s in sockets
+    ]
     assert all(server.stdout.readline() for server in servers)
     return [sys.executable, "-S", script, os.pathsep.join(sockets)], folder, servers
 
 
 def python(*words, **arguments):
     """With an environment of its own, a program gets an interpreter that has imported nothing."""
-    program = [sys.executable] if "env" in arguments else _forking_python()[0]
+    program = [sys.executable] if "env" in arguments else forking_python()[0]
     return run(*program, *words, **arguments)
 
 

@@ -153,19 +153,20 @@ def test_only_the_free_rows_are_factorised_where_most_are_held():
     assert factor.getSize()[0] < V.dim() / 2
 
 
-def test_a_load_past_the_limit_is_named_with_its_excess():
+@pytest.mark.parametrize("load", [2.6, 3, 20])
+def test_a_load_past_the_limit_is_named_with_its_excess(load):
     """A bar whose shear stress is at most 1 carries a uniform load of up to 2 between its ends."""
     V = FunctionSpace(UnitIntervalMesh(100), "CG", 1)
     u, v = Function(V), TestFunction(V)
     size = sqrt((100 * u.dx(0)) ** 2 + 1e-20)
     stress = (1 - max_value(size - 1, 0) / size) * 100 * u.dx(0)
-    F = (stress * v.dx(0) - 3 * (1 + 1e-9 * tanh(u)) * v) * dx(degree=1)
+    F = (stress * v.dx(0) - Constant(load) * (1 + 1e-9 * tanh(u)) * v) * dx(degree=1)
     solver = solver_for(F, u, DirichletBC(V, 0, "on_boundary"))
     with pytest.raises(ConvergenceError):
         solver.solve()
     cause = solver.snes.getPythonContext().cause
     assert "load may exceed what the material can carry" in cause and "not monotone" not in cause
-    assert 0 < float(cause.partition("by about ")[2].partition("%")[0]) <= 50
+    assert 0 < float(cause.partition("by about ")[2].partition("%")[0]) <= 50 * load - 99.5
 
 
 def test_a_loop_with_little_contact_keeps_its_symbolic_factor():

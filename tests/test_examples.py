@@ -1,11 +1,12 @@
 """The examples, the demo and every snippet of the manual run."""
 
 import re
+import shlex
 import shutil
 import sys
 
 import pytest
-from processes import ENVIRONMENT, ROOT, python, run, snippets
+from processes import ENVIRONMENT, ROOT, forking_python, python, run, snippets
 
 from petsc_auxflow.driver import reference
 
@@ -55,8 +56,11 @@ def test_snippets_run(page, tmp_path):
     for name in ("examples", "options"):
         shutil.copytree(ROOT / name, tmp_path / name)
     (tmp_path / "bin").mkdir()
-    for name, words in (("auxflow", "-m petsc_auxflow"), ("python", "")):
-        (tmp_path / "bin" / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" {words} "$@"\n')
+    command = [*forking_python()[0], "-m", "petsc_auxflow"]
+    for name, words in (("auxflow", command), ("python", [sys.executable])):
+        (tmp_path / "bin" / name).write_text(
+            f'#!/bin/sh\nexec {shlex.join(map(str, words))} "$@"\n'
+        )
         (tmp_path / "bin" / name).chmod(0o755)
     env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"}
     if page.name not in ELSEWHERE and (program := "\n".join(snippets(page, "python"))):

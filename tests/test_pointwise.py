@@ -138,7 +138,7 @@ def test_search_lowers_the_energy_as_the_theorem_needs(load, length):
     m = np.full(N, load / length)
     t = length * search(step_along(Linearisation.frozen(state(at, 0 * e), m), m, e))
     energy = least * t * t / 2 + np.hypot(t, eps) - eps - load * t
-    assert energy <= -(load**2) / (20 * (least + 1 / eps))
+    assert energy <= -(load**2) / (200 * (least + 1 / eps))
 
 
 @given(SMOOTH, SEEDS, UNITS, UNITS)

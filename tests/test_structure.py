@@ -21,7 +21,9 @@ from petsc_auxflow.options import Settings
 def test_reading_ufl_needs_no_finite_element_library():
     names = [path.stem for path in ROOT.glob("petsc_auxflow/forms/[a-z]*.py")]
     program = "".join(f"import petsc_auxflow.forms.{name}; " for name in names)
-    loaded = python("-c", program + "import sys; print(*sys.modules)", env=ENVIRONMENT).stdout.split()
+    loaded = python(
+        "-c", program + "import sys; print(*sys.modules)", env=ENVIRONMENT
+    ).stdout.split()
     assert "ufl" in loaded and not {"firedrake", "finat", "petsc4py"} & set(loaded)
 
 

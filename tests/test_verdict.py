@@ -81,7 +81,10 @@ def test_krylov_method_finds_the_level_of_a_stiff_inclusion():
     for value in (1e5, 1e8):
         contrast.assign(value)
         expected = solved(F, u.zero(), bc) and Function(u)
-        solved(F, u.zero(), bc, {"ksp_type": "gmres", "pc_type": "bjacobi"})
+        # With restarts, GMRES stalls on some partitions.
+        solved(
+            F, u.zero(), bc, {"ksp_type": "gmres", "ksp_gmres_restart": 200, "pc_type": "bjacobi"}
+        )
         assert distance(u, expected) < 2e-6
 
 
@@ -101,7 +104,7 @@ def test_ice_stream_is_held_by_its_bed_or_has_no_solution():
     for share in (0.5, 0.999):
         drive.assign(share * 1e5), u.zero(), solver.solve()
         assert assemble(drag * dx(degree=2)) / 4e4 == pytest.approx(share * 1e5)
-    for share in (1.0005, 1.05, 10):
+    for share in (1.0005, 1.01, 1.05, 1.3, 10):
         drive.assign(share * 1e5), u.zero()
         assert outcome(solver).startswith("DIVERGED") and "no solution" in plugin(solver).cause
         assert abs(values(u)).max() < 1e10

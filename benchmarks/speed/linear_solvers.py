@@ -5,7 +5,7 @@ import resource
 from dataclasses import replace
 from typing import Any
 
-from .measure import Record, Stages, runner, setting_of
+from .measure import Record, runner, setting_of
 
 _ON_VELOCITY = "fieldsplit_0_"
 _SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}

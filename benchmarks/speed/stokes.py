@@ -58,7 +58,9 @@ def large(results: Results) -> str:
         for problem in (small, big):
             one, two = (obtain(results, _SOLVE, ranks=n, **problem) for n in (1, 2))
             row = [name, f"{one['unknowns']:,}", _cell(one), f"{two['seconds']:.1f} s"]
-            peers = (_against(_peer(results, small, s), one) if problem is small else "" for s in _SPLITS)
+            peers = (
+                _against(_peer(results, small, s), one) if problem is small else "" for s in _SPLITS
+            )
             rows.append([*row, f"{one['megabytes'] / 1024:.1f} GB", *peers])
     return table(["case", "unknowns", "one rank", "two ranks", "peak", *_SPLITS], rows)
 

@@ -10,6 +10,7 @@ from ..errors import AuxFlowError
 from ..petsc.runtime import report
 from ..text.files import aligned
 from ..text.tables import parse
+from .compiler import avoid_wrong_integrals
 from .files.output import FILES, require_writers, write_output
 from .files.store import Record, prepare_folder
 from .files.table import shown, with_error
@@ -32,6 +33,7 @@ def execute(options: Options, sweep: Sweep | None) -> list[str]:
         PETSc.Sys.Print(help_text())
         return []
     measure_memory()
+    avoid_wrong_integrals()
     # PETSC_OPTIONS and .petscrc count too.
     options = {k.lower(): v or "" for k, v in PETSc.Options().getAll().items()} | options
     if sweep is not None:

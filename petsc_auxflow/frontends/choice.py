@@ -1,6 +1,7 @@
 """Choose the front end for a SNES. Each is imported only once its library is in use."""
 
 import sys
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -27,6 +28,21 @@ def note_creation(snes: PETSc.SNES) -> None:
         from .dolfinx.given import remember_constructor
 
         remember_constructor(snes)
+
+
+def lodge(memory: object, plugin: object, solver: PETSc.Object, snes: PETSc.SNES) -> None:
+    """Give a plug-in's memory an owner, through which Python's collector can see it.
+
+    In conda-forge's petsc4py it does not see the attributes of a solver, so Firedrake's context is
+    the better owner.
+    """
+    if sys.modules.get("firedrake"):
+        from .firedrake.context import UserContext
+
+        if (user := UserContext.of(snes.getDM())) is not None:
+            vars(user.native).setdefault("auxflow_memories", WeakKeyDictionary())[plugin] = memory
+            return
+    solver.setAttr("auxflow_memory", memory)
 
 
 def is_dolfinx(snes: PETSc.SNES) -> bool:

@@ -17,6 +17,8 @@ from ..petsc.runtime import event
 
 _TOLERANCE = 0.1
 """The next flux does not depend on λ, so a closer search saves no step."""
+_LEAST_FALL = 0.005
+"""The share of the first slope that a step past the minimum must keep on average: Armijo's c."""
 _LONGEST = 1e120
 """λ and 1/λ stay below this, so that λ² e:e is a float."""
 _LEAST_SHARE = 0.1
@@ -105,7 +107,10 @@ def _root(
             return now.damping
         # Past the minimum, a slope that is slight but long can undo all of the descent. The slope
         # halfway shows that it has not: see the proof in docs/theory.md.
-        if 1 < now.rise <= 1 + tolerance and rise(now.damping / 2) <= 1 - 2 * tolerance:
+        if (
+            1 < now.rise <= 1 + tolerance
+            and rise(now.damping / 2) + now.rise <= 2 - 2 * _LEAST_FALL
+        ):
             return now.damping
         if now.damping >= _LONGEST:
             raise Unbounded(d)

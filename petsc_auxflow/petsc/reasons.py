@@ -8,9 +8,6 @@ Reason = PETSc.SNES.ConvergedReason
 class Diverged(Exception):
     """Ends a method, on every rank. Its `reason` is its kind, and its text is the cause."""
 
-    load = 0.0
-    """The loads over those that a bounded stress can carry, as far as that is known."""
-
     def __init__(self, reason: int, cause: str, *, final: bool = False) -> None:
         super().__init__(cause)
         self.reason, self.final = reason, final

@@ -76,7 +76,7 @@ class Trail:
         self._run, self._failures = run, dict[str, Diverged]()
         self._aside: dict[str, tuple[Iterate, Any]] = {}
         self._starts: dict[Start, Iterate] = {}
-        self._least, self._load = np.inf, 0.0
+        self._least, self._escape = np.inf, list[Iterate]()
         if attempt is None:
             return
         newton, flow, stage = methods.newton(run), run.flow, run.flow.problem.stage
@@ -105,7 +105,9 @@ class Trail:
         return self._run.flow.measured(guess) if self._failures else guess, method.first
 
     def note(self, method: Method, iterate: Iterate) -> None:
-        """Keep the first method's best iterate."""
+        """Keep the first method's best iterate, and the first that has run away."""
+        if not self._escape and self._run.least.is_wild(self._run.snes.getSolution().norm()):
+            self._escape = [iterate]
         if self._is_first(method) and iterate.evidence.damping and iterate.fnorm < self._least:
             self._least, self._starts[Start.NEAREST] = iterate.fnorm, iterate
 
@@ -113,8 +115,7 @@ class Trail:
         """Note how a turn has ended, and return its failure with all that is known of the cause."""
         name, last = method.name if turn.start is Start.GUESS else "", self._run.last
         if name and self._is_first(method):
-            failure = with_cause(self._run.flow, failure, last, self._load)
-            self._load = failure.load
+            failure = with_cause(self._run.flow, failure, last, self._escape)
         if isinstance(failure, Stalled):
             self._aside[name], self._starts[Start.HANDED] = (last, state), last
         self._failures[name] = failure.detached()

@@ -218,8 +218,12 @@ class Accuracy:
             return True
         excess = ranks.norm(f * self._unexplained(f, self._round_off))
         forces = power / ranks.norm(motion) if power else ranks.norm(self._loads())
-        work, loads = ranks.total(f @ motion, self._loads() @ abs(motion))
-        return bool(not excess > tolerance * forces and abs(work) <= tolerance * (power + loads))
+        # A search ends where the whole work is zero. In a runaway, the work of the round-off then
+        # cancels that of the net load on the drift, so the two are counted apart.
+        drift = self._fields.levelled(motion, self._problem.fixed) * self._floating()
+        *works, loads = ranks.total(f @ drift, f @ (motion - drift), self._loads() @ abs(motion))
+        is_idle = sum(map(abs, works)) <= tolerance * (power + loads)
+        return bool(is_idle and not excess > tolerance * forces)
 
     def _shake(self, sizes: Array, seed: int) -> Array:
         """Return a random change of the free unknowns, of a size for each field."""

@@ -1,5 +1,7 @@
 """Why a scheme failed: a proof that there is no solution, or else what was seen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...core.problem import Problem
@@ -12,12 +14,17 @@ from ...numerics.integrate import integrate
 from ...numerics.pointlaw import falls
 from ...petsc.reasons import Diverged, Reason
 
-_LADDER, _RAGGED = np.geomspace(1e-20, 1e10, 16), 3
-"""Strain rates over their mean, and the factor by which round-off may raise a bounded stress."""
+_LADDER, _RAGGED = np.geomspace(1e-60, 1e60, 61), 3
+"""Strain rates that span a law in any units, and the factor by which round-off may raise a bounded stress."""
 
 
-def with_cause(flow: Flow, failure: Diverged, at: Iterate, load: float = 0.0) -> Diverged:
-    """Return a failure with all that can be said of its cause. `load` is from an earlier one."""
+def with_cause(
+    flow: Flow, failure: Diverged, at: Iterate, earlier: Sequence[Iterate] = ()
+) -> Diverged:
+    """Return a failure with all that can be said of its cause.
+
+    A runaway loses its shape, so an `earlier` iterate may show the mechanism of a collapse better.
+    """
     fields, fixed = flow.problem.fields, flow.problem.fixed
     rays = [failure.d * ~fixed] if isinstance(failure, Unbounded) else []
     drift = np.sign(fields.levelled(at.f, fixed)) * flow.problem.floating()
@@ -29,11 +36,11 @@ def with_cause(flow: Flow, failure: Diverged, at: Iterate, load: float = 0.0) ->
             "load is larger than the law can carry, or nothing holds the solution",
             final=True,
         )
-    failure.load = max(_load_factor(flow, at), load)
+    load = max(_load_factor(flow, flow.measured(each)) for each in (at, *earlier))
     fault = law_fault(at)
-    if failure.load > SETTLED:
+    if load > SETTLED:
         fault = "the stress is bounded, and the load may exceed what the material can carry"
-        fault += f", by about {failure.load - 1:.0%}" * (failure.load >= 1 + SETTLED)
+        fault += f", by about {load - 1:.0%}" * (load >= 1 + SETTLED)
     if isinstance(failure, Unbounded) and not fault and not at.points.is_monotone():
         fault = "the law is not monotone: its stress falls at larger strain rates"
     failure.args = (f"{failure}; {fault}",) if fault else failure.args
@@ -81,12 +88,13 @@ def _load_factor(flow: Flow, at: Iterate) -> float:
     if not (problem.terms and problem.is_passive):
         return 0.0
     d = at.x * (problem.lifted & ~problem.fixed)
-    rate = np.linalg.norm(problem.measure(at.x, d)[1], axis=0)
-    ladder = points.spread(points.means(np.sqrt(at.q))) * _LADDER[:, None]
-    powers = np.nan_to_num(points.integral(*(points.law.mu(t * t) * t * rate for t in ladder)))
+    mechanism = d / problem.fields.sizes(d).max()  # a runaway's own size says nothing
+    rate = np.linalg.norm(problem.measure(at.x, mechanism)[1], axis=0)
+    stresses = (points.law.mu(np.full_like(rate, t * t)) * t for t in _LADDER)
+    powers = np.nan_to_num([points.integral(stress * rate)[0] for stress in stresses])
     # Far beyond its knee a law may be all cancellation, so read its bound where that begins.
     levels = powers[:-1][(abs(np.diff(powers)) <= SETTLED * powers[:-1]) & (powers[:-1] > 0)]
-    forces = (flow.frozen_residual(at, 0 * rate, x) @ d for x in (at.x - d, at.x))
+    forces = (flow.frozen_residual(at, 0 * rate, x) @ mechanism for x in (at.x - d, at.x))
     unloaded, loaded = -problem.sign * flow.ranks.total(*forces)
     work = loaded - 2 * abs(unloaded - loaded)  # what is stored elastically makes no mechanism
     is_bounded = levels.size and powers.max() <= _RAGGED * levels[0]
