@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
 from plain import Poisson, configure, distribute, gathered, vector
-from processes import ENVIRONMENT, (
+from processes import (
     ENVIRONMENT,
     HIDE_FIREDRAKE,
     ROOT,

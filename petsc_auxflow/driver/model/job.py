@@ -42,7 +42,7 @@ from .cases import CASES
 from .probes import ProbeOption, probes_of
 
 MOST_STEPS = 200
-"""Half of the solver's own default, so that a run with no solution holds up a sweep for less long."""
+"""Half of the solver's own default, so that a run with no solution frees its ranks sooner."""
 _MISSPELT = 0.76
 """A name this like one of ours is a slip, and not one of the many options that PETSc has."""
 _OWN_SOLVER = ("ksp_", "pc_", "mat_", "pmat_", "npc_", "snes_type", "snes_lag_")

@@ -15,7 +15,7 @@ from ...numerics.pointlaw import falls
 from ...petsc.reasons import Diverged, Reason
 
 _LADDER, _RAGGED = np.geomspace(1e-60, 1e60, 61), 3
-"""Strain rates that span a law in any units, and the factor by which round-off may raise a bounded stress."""
+"""Strain rates that span any units, and the factor by which round-off may raise a bounded flux."""
 
 
 def with_cause(
