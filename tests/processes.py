@@ -37,7 +37,7 @@ def run(*words, ranks=1, status=0, cwd=ROOT, env=ENVIRONMENT):
     """Run a command, check its exit status, and return it with its output."""
     command = launch(*words, ranks=ranks)
     result = subprocess.run(
-        command, cwd=cwd, env=env, capture_output=True, text=True, errors="replace", timeout=600
+        command, cwd=cwd, env=env, capture_output=True, text=True, errors="replace", timeout=200
     )
     assert result.returncode == status, result.stdout[-3000:] + result.stderr[-6000:]
     return result

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from ..results import Record, Results, table
+from ..results import Record, Results, marked, table
 from .problems import counts, obtain
 
 CASES = ("obstacle", "obstacle, no load", "two bounds", "ice-free region")
@@ -47,7 +47,7 @@ def loops(results: Results) -> str:
         ours = totals.pop("AuxFlow")
         best = min(totals, key=lambda name: totals[name]["seconds"], default=None)
         cells = (
-            [f"{_timed(totals[best])}: {best}", f"{ours['seconds'] / totals[best]['seconds']:.2f}"]
+            [f"{_timed(totals[best])}: {best}", marked(ours["seconds"] / totals[best]["seconds"])]
             if best
             else ["all fail", ""]
         )
@@ -62,4 +62,4 @@ def _timed(run: Record) -> str:
 def _against(run: Record, ours: Record) -> str:
     if not run["converged"]:
         return f"fails, or >{_PATIENCE}×"
-    return f"{run['seconds'] / ours['seconds']:.1f}× ({run['solves']}; {run['name']})"
+    return f"{marked(run['seconds'] / ours['seconds'], 1)}× ({run['solves']}; {run['name']})"
