@@ -10,18 +10,6 @@ import gc
 import sys
 from importlib.util import find_spec
 
-
-@atexit.register
-def leave_garbage():
-    """PetscFinalize hangs if some ranks have garbage and others have none.
-
-    Frozen objects can bring that about, as they keep alive whatever one rank has cached in them.
-    """
-    petsc = sys.modules.get("petsc4py.PETSc")
-    if petsc and petsc.Sys.isInitialized() and not petsc.Sys.isFinalized():
-        petsc.Vec().create()
-
-
 if find_spec("dolfinx") is None:
     gc.set_threshold(100_000, 20, 20)
     atexit.register(gc.freeze)

@@ -65,6 +65,10 @@ def entered(comm: PETSc.Comm) -> Iterator[None]:
     """Run a call from PETSc. In parallel, the objects that it drops are freed only on request."""
     with with_error_text(), np.errstate(all="ignore"), native.without_traps():
         yield
+    if comm.size == PETSc.COMM_WORLD.size > 1:
+        # PetscFinalize hangs if PETSc's communicator has died with its last object on some ranks
+        # only, which the collector's timing can bring about. This viewer lives to the end.
+        PETSc.Viewer.STDOUT(comm)
     PETSc.garbage_cleanup(comm)
 
 
