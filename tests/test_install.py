@@ -2,47 +2,25 @@
 
 import json
 import re
-import shutil
 import sys
 
 import pytest
+from installing import installed
 from processes import ENVIRONMENT, ROOT, message_of, python, run, snippets
 
 from petsc_auxflow import __version__
 from petsc_auxflow.petsc.runtime import check_version
 
-PIP = ("-m", "pip", "--disable-pip-version-check", "--quiet")
-
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_package_runs_the_main_job(source, tmp_path):
-    copy, target = tmp_path / "source", tmp_path / "installed"
-    unwanted = shutil.ignore_patterns(".*", "output", "build", "*.egg-info", "__pycache__")
-    shutil.copytree(ROOT, copy, symlinks=True, ignore=unwanted)
-    if source == "wheel":
-        python(*PIP, "wheel", "--no-deps", "-w", tmp_path, copy)
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
-        for words in (("init", "-q"), ("add", "."), (*identity, "commit", "-qm", "Copy")):
-            run("git", *words, cwd=copy)
-        requirement = f"git+file://{copy}"
-    python(*PIP, "install", "--no-deps", "--target", target, requirement)
-    shutil.rmtree(copy)
+    target, env = installed(source, tmp_path)
     (metadata,) = target.glob("*.dist-info/METADATA")
     needs = [line for line in metadata.read_text().splitlines() if line.startswith("Requires-Dist")]
     assert needs and not any(
         name in line for line in needs for name in ("petsc", "firedrake", "mpi")
     )
 
-    others = [p for p in ENVIRONMENT["PYTHONPATH"].split(":") if not p.startswith(str(ROOT))]
-    env = ENVIRONMENT | {"PYTHONPATH": ":".join([str(target), *others])}
-    assert (
-        str(target)
-        in python(
-            "-c", "import petsc_auxflow as a; print(a.__file__)", cwd=tmp_path, env=env
-        ).stdout
-    )
     words = ["-case", "l_shape", "-n", 22, "-law_p", 100, "-preset", "gamg"]
     result = run(sys.executable, target / "bin/auxflow", *words, ranks=2, cwd=tmp_path, env=env)
     assert result.stdout.startswith("converged")

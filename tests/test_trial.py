@@ -5,7 +5,7 @@ import re
 import pytest
 from firedrake import *
 from forms import eps, lid, scalar, stokes
-from processes import python
+from processes import ENVIRONMENT, python
 from solvers import *
 
 SCRIPT = """\
@@ -107,7 +107,7 @@ def test_script_sees_what_python_would_show_it(tmp_path):
     looks += "print('seen', __file__, sys.argv, sys.path[0], __name__, __spec__, __package__)\n"
     (tmp_path / "model.py").write_text(looks + SCRIPT)
     plain, ours = (
-        python(*words, "model.py", "word", cwd=tmp_path, status=7).stdout
+        python(*words, "model.py", "word", cwd=tmp_path, status=7, env=ENVIRONMENT).stdout
         for words in ([], ["-m", "petsc_auxflow", "run"])
     )
     assert re.findall("seen.*", ours) == re.findall("seen.*", plain) != []
