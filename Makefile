@@ -54,7 +54,7 @@ robustness:
 	@$(WITH) "" python3 -m benchmarks.robustness $(ARGS)
 
 robustness-dolfinx:
-	@$(WITH_DOLFINX) "" python3 -m benchmarks.robustness $(ARGS)
+	@$(WITH_DOLFINX) "" python3 -m benchmarks.robustness --programs 300 $(ARGS)
 
 settling:
 	@$(WITH) "gmsh tqdm" python3 -m benchmarks.settling

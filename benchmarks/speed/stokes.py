@@ -25,7 +25,7 @@ FLOWS = {
 }
 LARGE = {
     "glacier": [_flow("scaled_glacier", n, ["Glen", 100, 3, 3e-8]) for n in (8, 17)],
-    "Bingham cavity": [_flow("cavity_3d", n, _MUD) for n in (15, 34)],
+    "Bingham cavity": [_flow("cavity_3d", 15, _MUD)],
 }
 _PEERS = ("3 Picard + Newton", "3 Picard + Newton; Eisenstat-Walker")
 _SPLITS = ("GAMG", "p-multigrid", "PCLowOrder")
@@ -54,8 +54,8 @@ def pressure(results: Results) -> str:
 def large(results: Results) -> str:
     """A hundred thousand and a million unknowns, and on the first, Picard's and Newton's steps."""
     rows = []
-    for name, (small, big) in LARGE.items():
-        for problem in (small, big):
+    for name, (small, *larger) in LARGE.items():
+        for problem in (small, *larger):
             one, two = (obtain(results, _SOLVE, ranks=n, **problem) for n in (1, 2))
             row = [name, f"{one['unknowns']:,}", _cell(one), f"{two['seconds']:.1f} s"]
             peers = (

@@ -28,7 +28,7 @@ def halved(grid: Grid, is_marked: Mask) -> Grid:
     places = np.argsort(order)[edges].reshape(len(corners), -1)
     groups = [places, *(places[:, np.isin(local, f).all(1)] for f in grid.shape.facets)]
     is_split, count = np.isin(np.arange(order.size), places[is_marked]), 0
-    while count < (count := is_split.sum()):
+    while count < (count := int(is_split.sum())):
         for group in groups:
             is_split[group[is_split[group].any(1)].min(1)] = True
     grid = replace(grid, is_whole=grid.is_whole & ~is_split[places].all(1))

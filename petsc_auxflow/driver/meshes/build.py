@@ -172,7 +172,7 @@ class _Transfer:
     def __init__(self, grid: Grid | None, summary: MeshFile, comm: MPI.Comm) -> None:
         self._grid, self._size, self._comm = grid, len(summary.axes), comm
         count = grid.vertices.max() + 1 if grid else 0
-        numbers = np.outer(np.arange(count), [1.0] * summary.dimension)
+        numbers = np.outer(np.arange(count, dtype=float), [1.0] * summary.dimension)
         self.bare = _marked_mesh(grid, numbers, summary.dimension, comm)
         corners = self.bare.coordinates.cell_node_map().values_with_halo
         vertices = self.bare.coordinates.dat.data_ro_with_halos[corners, 0]

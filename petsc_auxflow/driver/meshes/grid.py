@@ -101,14 +101,14 @@ class Grid:
         whole = places[~is_cut]
         rows = self.vertices.ravel()[whole]
         keys = numbered(number_rows(rows).repeat(rows.shape[1]), rows.ravel())
-        groups = components(on_cut.size + keys.max() + 1, whole.ravel(), on_cut.size + keys)
+        groups = components(on_cut.size + int(keys.max()) + 1, whole.ravel(), on_cut.size + keys)
         vertices = numbered(self.vertices.ravel(), (1 + groups[: on_cut.size]) * on_cut)
         return replace(self, vertices=vertices.reshape(self.vertices.shape))
 
     def parts(self) -> Index:
         """Number the cells from 0, so that those which share no vertex by any path differ."""
         firsts = self.vertices[:, :1].repeat(self.vertices.shape[1])
-        parts = components(self.vertices.max() + 1, firsts, self.vertices.ravel())
+        parts = components(int(self.vertices.max()) + 1, firsts, self.vertices.ravel())
         return parts[self.vertices[:, 0]]
 
     def positions(self, vertices: Index, weights: Array) -> Array:

@@ -86,7 +86,7 @@ class Sampler:
                 break
         gaps = np.linalg.norm(points - self.geometry.at(cells, at), axis=1) / self._sizes[cells]
         beyond = (at.sum(1) if self._is_simplex else at.max(1)) - 1
-        return Places(cells, at, np.max([gaps, beyond, -at.min(1)], axis=0))
+        return Places(cells, at, np.maximum.reduce([gaps, beyond, -at.min(1)]))
 
 
 def start_from(model: Model, coarse: Sampler) -> None:

@@ -49,5 +49,5 @@ def marked(
 
 def _bulk(errors: Array) -> Mask:
     ordered = np.sort(errors)[::-1]
-    count = np.searchsorted(np.cumsum(ordered), _BULK * errors.sum())
+    count = int(np.searchsorted(np.cumsum(ordered), _BULK * errors.sum()))
     return np.array(errors >= ordered[max(count, int(_FEWEST * errors.size))])

@@ -57,7 +57,7 @@ def lagrange_degree(dm: PETSc.DM, regions: list[DiscreteSystem], field: int) -> 
         or dm.getCoordinateDim() != dm.getDimension()
     ):
         return 0
-    return int(np.sum(np.all(abs(nodes[0][:, 1:] + 1) < HALF_DIGITS, axis=1))) - 1  # type: ignore[index]
+    return int(np.count_nonzero(np.all(abs(nodes[0][:, 1:] + 1) < HALF_DIGITS, axis=1))) - 1  # type: ignore[index]
 
 
 def _nodes_of(element: Element) -> Array | None:

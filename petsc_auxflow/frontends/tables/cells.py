@@ -170,7 +170,7 @@ class CellTables:
                 :count
             ]
             steps = np.nan_to_num(steps, posinf=0).astype(int)
-            start, most = int(steps.argmax()), np.bincount(steps).max()
+            start, most = int(steps.argmax()), int(np.bincount(steps).max())
         return int(self._whole.comm.tompi4py().allreduce(most, op=max))
 
     def _tensor(self, values: Array) -> tuple[Array, int]:
