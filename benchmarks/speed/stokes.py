@@ -25,7 +25,6 @@ FLOWS = {
 }
 LARGE = {
     "glacier": [_flow("scaled_glacier", n, ["Glen", 100, 3, 3e-8]) for n in (8, 17)],
-    "Bingham cavity": [_flow("cavity_3d", 15, _MUD)],
 }
 _PEERS = ("3 Picard + Newton", "3 Picard + Newton; Eisenstat-Walker")
 _SPLITS = ("GAMG", "p-multigrid", "PCLowOrder")

@@ -87,7 +87,9 @@ def _pieces(
     is_linked = (np.bincount(own)[own] == 1) & (sides[marked] > 1)
     traits = np.column_stack([is_outside[marked], alike, is_linked, is_cut[marked], parts[cells]])
     pieces = np.zeros(len(sides), dtype=np.intp)
-    pieces[marked], kinds = _marks({tag: mask[marked] for tag, mask in groups.items()}, traits.astype(np.intp))
+    pieces[marked], kinds = _marks(
+        {tag: mask[marked] for tag, mask in groups.items()}, traits.astype(np.intp)
+    )
     return pieces, {
         mark: Piece(
             tags, out > 0, None if axis < 0 else axis, side, zero > 0, link > 0, cut > 0, part

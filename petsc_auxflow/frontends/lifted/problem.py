@@ -233,7 +233,9 @@ class LiftedProblem(Hosted, ABC):
         quads = self._lifting.viscous_quads
         if not (self._balance and quads):
             return 0.0
-        rough = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), self.lifted.size) * self.lifted
+        rough = (
+            np.random.default_rng(0).choice(np.array([-1.0, 1.0]), self.lifted.size) * self.lifted
+        )
         sample = self._sample(self._guess, rough)[self._lifting.quads.index(quads[0])]
         weights = sample.weights * ((squares := inner(sample.e, sample.e)) > 0)
         logarithm, volume = self.ranks.total(weights @ np.log(squares + NOT_ZERO), weights.sum())
