@@ -58,7 +58,7 @@ def draw(seed: int, number: int, kind: tuple[str, str, str] | None = None) -> Pr
         "eps": decades(-5, -1),
         "bend": 1.0,
     }
-    laws: dict[str, dict[str, float]] = {
+    laws: dict[str, dict[str, Any]] = {
         "thinning": {"p": rng.uniform(1.2, 1.9)},
         "Carreau": {"p": rng.uniform(1.2, 1.8), "eps": decades(-1, 0), "solvent": decades(-3, -1)},
         "thickening": {"p": rng.uniform(2.2, 4), "eps": decades(-2, 0)},
