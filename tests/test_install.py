@@ -1,6 +1,5 @@
 """The package installs beside an existing Firedrake, and works outside the checkout."""
 
-import json
 import re
 import sys
 
@@ -9,6 +8,7 @@ from installing import installed
 from processes import ENVIRONMENT, ROOT, message_of, python, run, snippets
 
 from petsc_auxflow import __version__
+from petsc_auxflow.driver.files.store import read_record
 from petsc_auxflow.petsc.runtime import check_version
 
 
@@ -24,7 +24,7 @@ def test_installed_package_runs_the_main_job(source, tmp_path):
     words = ["-case", "l_shape", "-n", 22, "-law_p", 100, "-preset", "gamg"]
     result = run(sys.executable, target / "bin/auxflow", *words, ranks=2, cwd=tmp_path, env=env)
     assert result.stdout.startswith("converged")
-    versions = json.loads((tmp_path / "output/record.json").read_text())["versions"]
+    versions = read_record(tmp_path / "output/record.json")["versions"]
     assert versions["petsc-auxflow"] == __version__ and __version__ in metadata.parent.name
     (snippet,) = snippets(ROOT / "README.md", "python")
     (tmp_path / "readme.py").write_text(f"{snippet}print(u.dat.data.max())")

@@ -2,8 +2,7 @@
 
 from ..options import STEM, Settings
 from ..text.tables import markdown
-from .inputs.choices import Choices, Command, Conditions, RegionOptions, Requests
-from .model.job import MOST_STEPS
+from .inputs.choices import STEP_LIMIT, Choices, Command, Conditions, RegionOptions, Requests
 
 
 def page() -> str:
@@ -23,7 +22,7 @@ error. PETSc's monitors, tolerances, `-snes_max_it` and `-snes_view` work as for
 ## The auxflow command
 
 [Batch runs](batch.md) explains tags, expressions and results. The command takes the solver's
-options and PETSc's too. It sets `-snes_max_it {MOST_STEPS}` unless you give another limit.
+options and PETSc's too. It sets `-snes_max_it {STEP_LIMIT}` unless you give another limit.
 
 {markdown(Choices, "")}
 

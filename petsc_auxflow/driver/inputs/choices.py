@@ -26,6 +26,8 @@ MOST_CELLS = 10**9
 """No partition of a mesh that one rank has read or built gets further."""
 SETTLED = 0.01
 """A measured law is seldom known better than this."""
+STEP_LIMIT = 200
+"""Half of the solver's own default, so that a run with no solution frees its ranks sooner."""
 BUDGET = 400_000
 """A flow with a yield stress and so many unknowns takes a few minutes on one core."""
 

@@ -17,6 +17,7 @@ from ..inputs.choices import (
     COMMAND,
     KINDS,
     PROBLEM,
+    STEP_LIMIT,
     Choices,
     Options,
     is_for_problem,
@@ -41,8 +42,6 @@ from ..meshes.summary import MeshFile
 from .cases import CASES
 from .probes import ProbeOption, probes_of
 
-MOST_STEPS = 200
-"""Half of the solver's own default, so that a run with no solution frees its ranks sooner."""
 _MISSPELT = 0.76
 """A name this like one of ours is a slip, and not one of the many options that PETSc has."""
 _OWN_SOLVER = ("ksp_", "pc_", "mat_", "pmat_", "npc_", "snes_type", "snes_lag_")
@@ -181,7 +180,7 @@ class Job:
         has_own = any(name.startswith(_OWN_SOLVER) and not only_prints(name) for name in given)
         name = self.choices.preset or ("mumps" if has_own or self._has_plane_plugs else "auto")
         quiet = {f"{STEM}fallback": "true"} if self.has_inertia else {}  # water has no law to lift
-        return {"snes_max_it": str(MOST_STEPS), **quiet, **preset(name), **given}
+        return {"snes_max_it": str(STEP_LIMIT), **quiet, **preset(name), **given}
 
     @property
     def _has_plane_plugs(self) -> bool:
