@@ -95,8 +95,10 @@ class Flow:
         if self.ranks.any(near.q == 0):  # as in a cell that has nothing but Dirichlet values
             defect[np.isnan(own)] = 0
         change, apart = defect - iterate.defect, np.nan_to_num(own - iterate.whole)
-        # The noise of a stiff plug must not hide a difference that shows in softer material.
-        shows = self.ranks.any(self.problem.lifted & (abs(change) > abs(apart) / 2))
+        # The noise of a stiff plug must not hide a difference that shows in softer material. Nor
+        # may a constraint keep, as its defect, the round-off of an iterate that was far faster.
+        watched = self.problem.lifted | (iterate.defect != 0)
+        shows = self.ranks.any(watched & (abs(change) > abs(apart) / 2))
         if not shows and self.ranks.norm(change) <= NUDGE * self.ranks.norm(apart):
             return replace(iterate, is_modelled=False)
         result = self.with_residual(replace(iterate, defect=defect), iterate.whole + change)
