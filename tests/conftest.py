@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from hypothesis import settings
-from kernels import share_header
+from kernels import hasten_compiler
 
 collect_ignore = [] if find_spec("dolfinx") else ["fenicsx"]  # `make test-dolfinx` runs those
 
@@ -16,7 +16,7 @@ for library in ("OMP", "OPENBLAS"):
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # Firedrake keeps the finished kernels itself
 runpy.run_path(str(Path(__file__).with_name("sitecustomize.py")))
 if find_spec("firedrake") and "PYTEST_XDIST_WORKER" not in os.environ:
-    share_header()
+    hasten_compiler()
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     # A rank that waits must give its core to its own test, or it spins while the others queue.
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])

@@ -5,25 +5,24 @@ of a compilation, and a third of that of a short program, most of it at the exit
 search at the exit: a problem's finaliser is collective, and only one rank may hold it in a cycle.
 """
 
-import atexit
 import gc
 import sys
+import threading
 from importlib.util import find_spec
 
 if find_spec("dolfinx") is None:
-    gc.set_threshold(100_000, 20, 20)
-    atexit.register(gc.freeze)
+    gc.set_threshold(500_000, 20, 20)
+    threading._register_atexit(gc.freeze)  # runs before the libraries' handlers, which search too
 
 
-class QuickerLoopy:
-    """Spare Loopy the checks of Firedrake's code, and a checksum. It still writes the same C."""
+class QuickerFiredrake:
+    """Waits for its import, since some tests show that we work without it."""
 
     def find_spec(self, name, path, target=None):
-        if name == "pyop2.op2":
-            import loopy.check
+        if name == "firedrake.assemble":
+            import kernels
 
-            loopy.check.pre_schedule_checks = loopy.check.pre_codegen_checks = lambda unit: None
-            loopy.LoopKernel.__hash__ = lambda kernel: hash(kernel.name)
+            kernels.hasten_generator()
 
 
-sys.meta_path.insert(0, QuickerLoopy())
+sys.meta_path.insert(0, QuickerFiredrake())

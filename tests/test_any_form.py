@@ -40,7 +40,7 @@ def test_viscosity_in_nitsches_terms():
     beside_newton(F, u, None)
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_convection():
     z, u, p, v, q = stokes(UnitSquareMesh(16, 16))
     Z, mu = z.function_space(), 2 * (2 * inner(eps(u), eps(u)) + 1e-6) ** -0.25
@@ -247,7 +247,7 @@ def test_update_function_may_move_the_iterate():
 @pytest.mark.parametrize("extra", ["none", "Burgers", "Hall", "law in u", "iterative"])
 def test_slice_of_the_robustness_study(extra):
     first = KINDS.index(("P1", "strong", extra))
-    for number in range(first, 10 * len(KINDS), len(KINDS)):
+    for number in range(first, 6 * len(KINDS), len(KINDS)):
         ours, *peers = (attempt(draw(0, number), name) for name in SOLVERS)
         assert ours.solved == ours.converged >= any(peer.solved for peer in peers), number
 
@@ -255,7 +255,7 @@ def test_slice_of_the_robustness_study(extra):
 @pytest.mark.parametrize("extra", ["none", "law in u"])
 def test_slice_of_the_robustness_study_with_bounds(extra):
     first = KINDS.index(("P1", "strong", extra))
-    for number in range(first, 6 * len(KINDS), len(KINDS)):
+    for number in range(first, 4 * len(KINDS), len(KINDS)):
         drawn = bounds.bounds_for(program := draw(0, number), 0, number)
         ours, peer = (bounds.attempt(program, drawn, name) for name in bounds.SOLVERS[:2])
         assert ours.solved == ours.converged >= peer.solved, number

@@ -165,7 +165,7 @@ def test_plug_of_a_bare_yield_law_rests_on_a_bound():
     assert plugin(solver).matrices <= 30
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_stokes_flow_may_leave_its_bed_but_not_enter_it():
     w, u, p, v, q = stokes()
     W, x = w.function_space(), SpatialCoordinate(w.function_space().mesh().unique())

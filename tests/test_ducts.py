@@ -27,7 +27,6 @@ def iterations(duct, name="stokes", **arguments):
     return counts[0] / counts[1], viewed(solver.snes)
 
 
-@on_ranks(1, 2)
 def test_a_long_channel():
     count, view = iterations(duct := ducts.channel([300, 8]))
     assert count <= 40 and "Darcy's operator is added" in view

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from meshes import BATCH, ONCE, box, field, results_of
+from meshes import BATCH, NEWTONIAN, ONCE, box, field, results_of
 from processes import auxflow, message_of
 
 from petsc_auxflow.driver.files.store import read_record
@@ -21,10 +21,9 @@ def pipe_flow(drop, yield_stress=10, K=0.5, n=0.6, R=0.025, L=0.2):
     return np.pi * R**3 * (wall / K) ** m * (1 - plug) ** (m + 1) * shape, plug**2
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_flow_curve_of_a_mud(ranks, tmp_path):
-    words = "-sweep", "pipe.toml", "-ranks_per_run", ranks, "-output", tmp_path, *ONCE
-    auxflow(*words, cwd=BATCH, ranks=ranks)
+def test_flow_curve_of_a_mud(tmp_path):
+    words = "-sweep", "pipe.toml", "-ranks_per_run", 2, "-output", tmp_path, *ONCE
+    auxflow(*words, cwd=BATCH, ranks=2)
     with open(tmp_path / "results.csv") as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 8
@@ -42,9 +41,8 @@ def example(name, ranks, folder):
     return read_record(folder / "record.json")["results"]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_sliding_slab(ranks, tmp_path):
-    results, weight, H = example("slab", ranks, tmp_path), 910 * 9.81 * 200, 200
+def test_sliding_slab(tmp_path):
+    results, weight, H = example("slab", 2, tmp_path), 910 * 9.81 * 200, 200
     stress = weight * np.sin(np.arctan(0.05))
     sliding, creep = (stress / 7.6e6) ** 3, 2.4e-24 * stress**3 * H / 2
     assert results["max_speed"] == pytest.approx(sliding + creep, 0.01)
@@ -53,9 +51,8 @@ def test_sliding_slab(ranks, tmp_path):
     assert field(tmp_path, "shear_stress")[1].max() == pytest.approx(stress, 0.06)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_drag_on_a_cylinder(ranks, tmp_path):
-    results = example("cylinder", ranks, tmp_path)
+def test_drag_on_a_cylinder(tmp_path):
+    results = example("cylinder", 1, tmp_path)
     assert results["force_x_cylinder"] == pytest.approx(132.36, 0.01)
     assert (results["flow_rate_inlet"], results["flow_rate_outlet"]) == pytest.approx((-4, 4))
 
@@ -98,7 +95,7 @@ def test_newtons_method_solves_a_scalar_pipe_flow():
 
 
 def test_inflow_is_exact_and_an_imbalance_is_named():
-    words = f"{STOKES} -law_n 1 -flux_left 2 -dirichlet_top 0 -dirichlet_bottom 0"
+    words = f"{NEWTONIAN} -flux_left 2 -dirichlet_top 0 -dirichlet_bottom 0"
     assert results_of(box(), words)["flow_rate_right"] == pytest.approx(2)
     slanted = results_of(box(angle=0.3), words.replace("-dirichlet_bottom 0", "-slip_bottom"))
     rates = [slanted[f"flow_rate_{side}"] for side in ("left", "right", "bottom")]

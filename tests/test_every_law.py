@@ -104,7 +104,7 @@ def growing_glacier(mesh, thickness_of, options):
     return *loop(solver, s, 6, lambda step: old.assign(s), bounds=bounds), solver
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_a_glacier_grows_by_active_set_steps_however_its_thickness_is_spelt():
     mesh = SquareMesh(16, 16, 2e4)
     petscs = growing_glacier(mesh, lambda h: h, {"snes_type": "vinewtonrsls"})

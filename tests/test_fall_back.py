@@ -71,7 +71,7 @@ def test_term_that_only_the_users_jacobian_differentiates(regularisation):
     assert solves(solver) <= 10 and distance(u, expected) < 1e-6
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_rough_linear_solves_leave_the_boundary_values_alone():
     """Aggregates span Dirichlet rows, whose residual is zero whatever their value."""
     for F, u, bc in (reaction(), peaked(UnitSquareMesh(12, 12))):

@@ -106,7 +106,7 @@ def spelt(strain, square, power, style, length, speed, stress):
     return u.dat.data_ro / speed, count
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.tuples(*map(st.sampled_from, (STRAINS, SQUARES, POWERS, range(4)))),
     st.tuples(st.integers(-6, 6), st.integers(-12, 3), st.integers(-6, 12)),

@@ -12,9 +12,9 @@ from petsc_auxflow.driver.files.store import read_record
 from petsc_auxflow.petsc.runtime import check_version
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_package_runs_the_main_job(source, tmp_path):
-    target, env = installed(source, tmp_path)
+def test_installed_package_runs_the_main_job(tmp_path):
+    """From a git URL, pip builds the wheel too. The DOLFINx tests install both."""
+    target, env = installed("git", tmp_path)
     (metadata,) = target.glob("*.dist-info/METADATA")
     needs = [line for line in metadata.read_text().splitlines() if line.startswith("Requires-Dist")]
     assert needs and not any(

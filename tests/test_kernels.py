@@ -66,14 +66,14 @@ def check_draw(number):
         assert_same(snes, x, values(assemble(viscous)))
 
 
-@pytest.mark.parametrize("number", range(12))
+@pytest.mark.parametrize("number", range(len(MESHES)))
 def test_matrix_and_forces_are_those_of_the_form(number):
     check_draw(number)
 
 
 @on_ranks(3)
 def test_so_they_are_on_several_ranks():
-    for number in range(12):
+    for number in range(len(MESHES)):
         check_draw(number)
 
 
@@ -87,7 +87,7 @@ def both_ways(F, u, bcs, options=None):
     return solver
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_materials_have_tables_of_their_own_and_facets_keep_the_form():
     plain = UnitSquareMesh(8, 8)
     x = SpatialCoordinate(plain)[0]

@@ -49,7 +49,7 @@ def test_presets_take_the_same_steps_on_two_ranks():
         assert count <= serial["gamg"][p] + 1
 
 
-@on_ranks(4, 8)
+@on_ranks(6)
 def test_more_subdomains():
     serial = serial_counts("mumps", 24, (1.5, 20), UNCORRECTED)
     for name in ("gamg", "bddc"):

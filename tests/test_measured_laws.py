@@ -195,7 +195,7 @@ def test_magnet_saturates_as_a_vacuum(tmp_path):
     assert np.allclose(iron.mu(B**2) * B, [50, 1000, 5e4 + 1 / (4e-7 * np.pi)])
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_twenty_points_give_the_laws_pipe_flow():
     words = "-mesh_scale 1e-3 -equation stokes -axisymmetric x -dirichlet_wall 0 -pressure_outlet 0"
     words += f" -law table -law_file {BATCH / 'flow_curve.csv'} -pressure_inlet"

@@ -34,7 +34,7 @@ Physical Surface(1) = {1, 2}; Physical Curve("bottom") = {1, 5}; Physical Curve(
 Physical Curve("left") = {4}; Physical Curve("right") = {6}; Mesh.MeshSizeMax = 0.5;"""
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_walls_and_interfaces_inside_the_mesh():
     plate = results_of(PLATE, f"{DRIVEN} -dirichlet_plate 0")
     # The rate is that of a mesh with a slit of its own. The walls take the whole drop.

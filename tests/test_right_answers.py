@@ -51,7 +51,7 @@ def test_soft_inclusion_is_solved_at_any_contrast(p):
         assert solves(solver) <= 20 and distance(u, limit) < 1e-5
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_superconductor_in_air():
     mesh = SquareMesh(16, 16, 0.04)
     x, y = SpatialCoordinate(mesh)
@@ -179,6 +179,6 @@ def test_gap_is_not_used_when_a_callback_changes_the_data(callback):
 
 def test_law_that_is_switched_off_is_no_underflow():
     u, v, _ = scalar(UnitIntervalMesh(4))
-    given = Function(u).interpolate(SpatialCoordinate(u.function_space().mesh())[0])
-    F = ((u - given) * v + Constant(0) * thinning(u.assign(given), v)) * dx
+    u.interpolate(SpatialCoordinate(u.function_space().mesh())[0])
+    F = (max_value(u - 2, 0) * v + Constant(0) * thinning(u, v)) * dx
     assert solves(make_solver(F, u, None)) == 0

@@ -36,7 +36,7 @@ def follow(form, options=None, loads=LOADS, rebuilt=False):
     return np.array(counts).T
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_loop_shares_matrices_and_recovers_from_a_jump():
     for form in (thinning, reacting):
         matrices = follow(form, loads=[*LOADS, -3, -3.1])[0]

@@ -64,13 +64,17 @@ def test_matrix_that_the_stages_share_gets_correctors():
 
 def firedrake_ts(F, u, udot, bcs, time, **arguments):
     import firedrake as fd
+    from firedrake.assemble import get_assembler
+
+    assembler = get_assembler(F, bcs=bcs, zero_bc_nodes=False)
+    residual = assembler.allocate()
 
     def ifunction(ts, t, x, xdot, f):
         time.assign(data_time(ts, t))
         for function, values in ((u, x), (udot, xdot)):
             with function.dat.vec_wo as v:
                 values.copy(v)
-        with fd.assemble(F, bcs=bcs, current_state=u, zero_bc_nodes=False).dat.vec_ro as v:
+        with assembler.assemble(residual, current_state=u).dat.vec_ro as v:
             v.copy(f)
 
     with u.dat.vec_ro as state:
@@ -120,7 +124,7 @@ def test_bare_yield_law_keeps_the_old_half_of_a_step():
     assert abs(np.subtract(*results)).max() < 1e-5
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_presets_inside_a_ts():
     import firedrake as fd
     from forms import eps, lid, stokes

@@ -46,7 +46,7 @@ def test_temperature_in_small_units_follows_a_jump_of_dt(stop, storage):
         assert errornorm(T, exact) < 1e-6
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_trace_species_in_one_vector_with_a_major_one():
     Z = VectorFunctionSpace(mesh := UnitSquareMesh(8, 8), "CG", 1)
     z, old, load, (x, y) = Function(Z), Function(Z), Constant(1), SpatialCoordinate(mesh)

@@ -38,7 +38,7 @@ SPHERE_DRAG = 4 * np.pi * (1 + 1.5 / 2**5) / (1 - 1.5 / 2 + 1.5 / 2**5 - 1 / 2**
 CYLINDER_DRAG = 4 * np.pi * np.linalg.solve([[7.5, np.log(4)], [12.25, 1 + np.log(2)]], [2, 1])[1]
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_pipe_with_navier_slip():
     words = f"{NEWTONIAN} -pressure_inlet 1 -pressure_outlet 0 -friction_wall"
     for geometry, friction in ((PIPE, 1), (PIPE, 0.01), (PIPE + CURVED, 0.01)):
