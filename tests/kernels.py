@@ -44,7 +44,7 @@ def hasten_compiler():
 
 
 def hasten_generator():
-    """Spare Loopy its checks of Firedrake's code, work that it repeats, and the C compiler's job."""
+    """Spare Loopy its checks, work that it repeats, and sums that the C compiler simplifies."""
     import loopy.check
     import loopy.codegen.control
     from petsctools import get_petscvariables

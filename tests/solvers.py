@@ -11,6 +11,15 @@ ABSOLUTE = {"snes_rtol": 0, "snes_atol": 1e-8, "snes_max_it": 100}
 UNCORRECTED = {"snes_auxflow_correctors": 0}
 OWN_STEPS = {"snes_auxflow_correctors": 3}  # so that a loop never tries PETSc's solver
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 200}
+BORDERED = {
+    "mat_type": "nest",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-10,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "fieldsplit_0_pc_type": "lu",
+    "fieldsplit_1_pc_type": "none",
+}
 
 
 def make_solver(F, u, bcs, options=None, problem=None, **arguments):

@@ -14,16 +14,6 @@ from twins import TWINS, squared_norms
 
 from petsc_auxflow import preset
 
-BORDERED = {
-    "mat_type": "nest",
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-10,
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
-    "fieldsplit_0_pc_type": "lu",
-    "fieldsplit_1_pc_type": "none",
-}
-
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_form_is_solved_from_its_guess(name):

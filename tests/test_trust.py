@@ -242,3 +242,26 @@ def test_matrix_that_holds_nan_is_never_factorised():
 def test_slice_of_the_study_of_loops(kind):
     tally = loops.tally_of(0, 3 * len(loops.KINDS), kind)
     assert not tally.faults and sum(tally.counts.values()) > 30
+
+
+@pytest.mark.parametrize("gravity", [1e2, 1e4, 1e8])
+@pytest.mark.parametrize("p", [1.05, 1.1, 1.33])
+def test_nearly_plastic_flow_with_a_source_under_gravity(p, gravity):
+    """The solution is a manufactured one, and is not free of divergence."""
+    program = programs.draw(3112, 77, ("Stokes", "strong", "gravity"))
+    program.numbers.update(p=p, gravity=gravity)
+    found = trial.attempt(program, "AuxFlow")
+    assert found.error < 1e-5 and found.steps <= 8
+
+
+@pytest.mark.parametrize("p", [1.1, 1.5, 4])
+def test_flow_rate_that_a_multiplier_imposes(p):
+    """Between plates a unit apart, the drive G gives the rate (G/2)^m / (2m + 4), m = 1/(p-1)."""
+    mesh, m = UnitIntervalMesh(200), 1 / (p - 1)
+    z = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0))
+    (u, G), (v, q) = split(z), TestFunctions(z.function_space())
+    mu = (inner(grad(u), grad(u)) + 1e-20) ** Constant(p / 2 - 1)
+    F = (mu * inner(grad(u), grad(v)) - G * v - q * (u - 1e-3)) * dx
+    bc = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
+    assert solves(make_solver(F, z, bc, BORDERED)) <= 8
+    assert values(z)[-1] == pytest.approx(2 * (1e-3 * (2 * m + 4)) ** (1 / m), rel=1e-3)

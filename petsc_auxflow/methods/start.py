@@ -1,5 +1,6 @@
 """The cold start of docs/theory.md."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -79,28 +80,47 @@ def cold_start(
     flow: Flow, origin: State, c0: float | None = None, floored: bool = False, lagged: bool = False
 ) -> Iterate:
     """Steps 2 to 4. Estimate a constant c, solve with it, and scale the solution or its flux."""
-    origin = origin.floored(None)
+    problem, origin = flow.problem, origin.floored(None)
     drive, bare = drive_of(flow, origin), origin.points
     c = starting_c(origin.points, drive) if c0 is None else np.full_like(origin.q, c0)
     if floored:
         origin = origin.floored(floor_under(flow, origin, origin.points.means(np.sqrt(c))))
-    step = solve_with(flow, origin, c, lagged, rough=True)
     if floored and flow.linear.is_constrained:  # a pressure may carry most of the load
+        step = _solve_for_flux(flow, origin, c, lagged)
         rates = viscous_rate(bare, bare.means(step.m0 * np.sqrt(step.strain.r)))
         rates = np.fmax(np.fmin(rates, bare.means(np.sqrt(c))), drive.forced)
         origin, better = origin.floored(floor_under(flow, origin, rates)), bare.spread(rates**2)
         step = replace(step, origin=origin)
         change = bare.means(np.log(origin.points.law.mu(better) / step.m0))
         if np.any(abs(change) > -np.log(HALF_DIGITS)):
-            step, c = solve_with(flow, origin, better, lagged, rough=True), better
-    if not drive.forced.any():
+            step = solve_with(flow, origin, better, lagged, rough=True)
+    else:
+        step = solve_with(flow, origin, c, lagged, rough=True)
+    # A source in a constraint forces a motion, as boundary values do.
+    constraints = ~problem.lifted if problem.traits.has_energy else problem.multipliers
+    has_source = not drive.forced.any() and flow.ranks.any(step.residual[constraints])
+    if not (drive.forced.any() or has_source):
         return scale_solution(flow, step)
-    iterate = flow.attempt(step, c, 1.0)
+    iterate = flow.attempt(step, step.linearisation.c, 1.0)
     if not drive.force > 0:
         return scale_flux(finite(iterate), step.m0)
-    if flow.problem.traits.pure and not misfit(iterate, step.m0) < _MISLEADING:
+    if problem.traits.pure and (has_source or not misfit(iterate, step.m0) < _MISLEADING):
         return scale_load_part(flow, iterate, step)
     return finite(iterate)
+
+
+def _solve_for_flux(flow: Flow, origin: State, c: Array, lagged: bool) -> Step:
+    """A factor can lose mu(c) beside the constraint. Any other constant viscosity has that flux."""
+    if not flow.linear.is_direct:
+        return solve_with(flow, origin, c, lagged, rough=True)
+    with suppress(Diverged):
+        step = solve_with(flow, origin, c, lagged, rough=True)
+        left, load = (
+            flow.ranks.norm(f * flow.problem.lifted) for f in (step.unsolved, step.residual)
+        )
+        if not left > load > 0:
+            return step
+    return solve_with(flow, origin.floored(None), np.ones_like(c), lagged, rough=True)
 
 
 def solve_with(
@@ -152,6 +172,7 @@ def scale_flux(iterate: Iterate, m: Array) -> Iterate:
 def scale_load_part(flow: Flow, iterate: Iterate, first: Step) -> Iterate:
     """Step 4, under both. Solve for the part of u that the load drives, and scale that alone."""
     load = flow.frozen_residual(iterate, np.zeros_like(iterate.q), np.zeros_like(iterate.x))
+    load = np.where(flow.problem.lifted, load, 0)
     d, unsolved = flow.linear.back_solve(np.where(flow.linear.restraint.held, 0, load), HALF_DIGITS)
     unloaded, e = flow.problem.measure(iterate.x - d, d)
     unloaded = unloaded.like(iterate)
