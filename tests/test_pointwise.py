@@ -77,6 +77,15 @@ def test_tangent_is_positive_definite_for_any_flux(mu, seed):
     assert np.all(np.isfinite(found) & (found > 0))
 
 
+@given(st.floats(1.05, 2), SEEDS, UNITS)
+def test_guess_that_rests_is_no_stiffer_than_at_half_of_the_digits(p, seed, rate):
+    g = rate * tensors(seed)[0]
+    g[0], at = 0, points(laws.PowerLaw(p).mu)
+    typical = np.average(np.linalg.norm(g, axis=1), weights=at.weights)
+    m = chord.linearise(state(at, g), None).linearisation.m
+    assert m[0] <= (1e-8 * typical) ** (p - 2)
+
+
 @given(SMOOTH, SEEDS)
 def test_tangent_becomes_newtons_as_c_tends_to_q(mu, seed):
     g = tensors(seed)[0]

@@ -230,6 +230,11 @@ def test_stiff_plug_hides_no_term_that_has_another_quadrature_rule():
     assert program.numbers["contrast"] > 1e4 and trial.attempt(program, "AuxFlow").error < 1e-6
 
 
+def test_guess_that_rests_on_a_bare_friction_by_round_off():
+    """Under an offset, the speed at the wall is exactly zero at some points."""
+    assert not trial.broken_invariances(programs.draw(3112, 6, ("P1", "strong", "friction")))
+
+
 def test_matrix_that_holds_nan_is_never_factorised():
     u, v, bc = scalar()
     F, factorised = (thickening(u, v) - v) * dx, []

@@ -88,7 +88,10 @@ def _chord(
     floor: float,
 ) -> Tree:
     here = law_values(law, q, mu, growth, typical)
-    there = auxiliary(law, here, carried_stress(law, here, flux, floor), typical)
+    s = carried_stress(law, here, flux, floor)
+    if flux is None:
+        (s,) = patched(here.resting, [s], _least_stress, law, s, typical)
+    there = auxiliary(law, here, s, typical)
     falling = falls(mu, growth) & (q > EPS * typical * typical)  # near rest, it may be round-off
     return *tangent(here, there), there.t * there.t, np.where(q == 0, 0, mu), Sum(falling)
 
@@ -106,6 +109,12 @@ def carried_stress(law: TermLaw, here: LawValues, flux: Flux | None, floor: floa
 
 def _along(law: TermLaw, q: Value, t: Value, flux: Flux) -> Tree:
     return [flux.power / t * np.fmin(law.mu(4 * q) * 2 * t / flux.norm, 1)]
+
+
+def _least_stress(law: TermLaw, s: Value, typical: float) -> Tree:
+    """A guess may rest by round-off alone, and a stiffer point would amplify that of the step."""
+    t = np.full_like(s, HALF_DIGITS * typical)
+    return [np.fmax(s, law.mu(t * t) * t)]
 
 
 def auxiliary(law: TermLaw, here: LawValues, s: Value, typical: float) -> Auxiliary:
