@@ -153,7 +153,9 @@ def test_guess_near_an_unstable_root_leads_to_it():
         assert abs(values(u)).max() < 1e-8
 
 
-@pytest.mark.parametrize(("seed", "number"), [(1231, 333), (1231, 423), (1231, 549), (2, 837)])
+@pytest.mark.parametrize(
+    ("seed", "number"), [(1231, 333), (1231, 423), (1231, 549), (3112, 423), (2, 837)]
+)
 def test_loops_whose_first_steps_would_slide_to_another_root(seed, number):
     loop = loops.draw(seed, number)
     assert loop.kind.physics == "roots" and not any(step.fault for step in loops.steps_of(loop))

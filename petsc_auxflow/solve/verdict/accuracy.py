@@ -74,13 +74,14 @@ class Accuracy:
                 errors = np.maximum(self._round_off, np.fmin(_NOISE * error, errors / rows**2))
             if self._ranks.any(self._unexplained(left, errors)):
                 return False
-        return self._is_balanced(f, share, is_small) or self.is_round_off()
+        return self._is_balanced(f, share, is_small) or self.is_round_off(has_levels=True)
 
-    def is_round_off(self) -> bool:
+    def is_round_off(self, has_levels: bool) -> bool:
         """Tell whether the residual is round-off, and hides nothing that an estimate would show.
 
         It can hide the level of a stiff inclusion, or a runaway. So a field must balance its loads.
         One that is uniform or free, and no larger than its guess, need only do so on the whole.
+        A Krylov method may miss a level, so `has_levels` says that something has shown them right.
         """
         fields, f = self._fields, np.where(self._problem.fixed, 0, self._iterate.f)
         if not self._is_round_off(f):
@@ -89,7 +90,7 @@ class Accuracy:
         left, net = fields.totals(abs(f)), abs(fields.totals(f * self._floating()))
         is_loose = fields.holding(self._floating()) | ~self._is_resolved
         is_balanced = np.where(loads > 0, left <= _BALANCED * loads, self._is_resolved)
-        is_balanced &= is_loose | self._flow.linear.is_exact  # a Krylov method may miss a level
+        is_balanced &= is_loose | has_levels
         has_grown = self._sizes > _NOISE * fields.sizes(self._guess.x)
         is_still = is_loose & ~has_grown & ((net <= _BALANCED * loads) | (loads == 0))
         return bool(np.all(is_balanced | is_still))

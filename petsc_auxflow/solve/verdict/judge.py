@@ -148,7 +148,8 @@ class Verdict:
         is_shrinking = np.any(large & (evidence.change < self._last_change / 2))
         is_stagnant = iterate.fnorm > self._slowest * self._last_fnorm
         is_second = np.ndim(self._last_change) > 0  # so that a step has had the chance to shrink
-        return bool(is_stagnant and is_second and not is_shrinking and accuracy.is_round_off())
+        is_idle = is_stagnant and is_second and not is_shrinking
+        return bool(is_idle and accuracy.is_round_off(has_levels=self._linear.is_exact))
 
     def _test(self, iterate: Iterate, iteration: int) -> int:
         """Return what the SNES's test says, less its limit of steps and its default divergence."""
