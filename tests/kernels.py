@@ -44,17 +44,19 @@ def hasten_compiler():
 
 
 def hasten_generator():
-    """Spare Loopy its checks, work that it repeats, and sums that the C compiler simplifies."""
+    """Spare Loopy its checks of Firedrake's code, and work that it repeats."""
     import loopy.check
     import loopy.codegen.control
     from petsctools import get_petscvariables
     from pymbolic.mapper import CachedMapper
+    from pymbolic.primitives import Variable
     from pyop2.codegen import loopycompat
     from pyop2.compilation import set_default_compiler
 
     for check in ("pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains"):
         setattr(loopy.check, check, lambda *given: True)
-    loopy.symbolic.simplify_using_aff = lambda kernel, index: loopy.symbolic.flatten(index)
+    simplify, plain = loopy.symbolic.simplify_using_aff, (int, Variable)
+    loopy.symbolic.simplify_using_aff = lambda k, i: i if type(i) in plain else simplify(k, i)
     loopycompat.simplify_via_aff = functools.cache(loopycompat.simplify_via_aff)
     loopy.LoopKernel.__hash__ = lambda kernel: hash(kernel.name)
     CachedMapper.get_cache_key = lambda _, x, *args, **more: (type(x), x, args, *more.items())
