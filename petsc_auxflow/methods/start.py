@@ -116,7 +116,8 @@ def _solve_for_flux(flow: Flow, origin: State, c: Array, lagged: bool) -> Step:
     with suppress(Diverged):
         step = solve_with(flow, origin, c, lagged, rough=True)
         left, load = (
-            flow.ranks.norm(f * flow.problem.lifted) for f in (step.unsolved, step.residual)
+            flow.ranks.norm(np.where(flow.problem.lifted, f, 0))
+            for f in (step.unsolved, step.residual)
         )
         if not left > load > 0:
             return step
