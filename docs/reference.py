@@ -77,7 +77,7 @@ def entry(name: str, thing: object) -> Iterator[str]:
 def page() -> str:
     """Return the whole page."""
     parts = [INTRODUCTION]
-    top = [name for name in (*petsc_auxflow.__all__, "PCViscousMass") if name != "laws"]
+    top = [name for name in petsc_auxflow.__all__ if name != "laws"]
     for module, names in ((petsc_auxflow, top), (laws, laws.__all__)):
         parts.append(f"## `{module.__name__}`")
         parts += [part for name in names for part in entry(name, getattr(module, name))]

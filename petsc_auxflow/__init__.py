@@ -23,17 +23,7 @@ _HOMES = {
     "attach": "attachment",
     "preset": "presets",
 }
-__all__ = [
-    "AuxFlow",
-    "AuxFlowError",
-    "AuxFlowTS",
-    "PCLowOrder",
-    "PCSchur",
-    "PCViscousMass",
-    "attach",
-    "laws",
-    "preset",
-]
+__all__ = [*_HOMES, "laws"]
 
 
 def __getattr__(name: str) -> Any:

@@ -54,16 +54,12 @@ def attach(
     A Firedrake solver needs none of this. Pass one, or a NonlinearProblem, as `problem` to lend
     its form to a TS. `udot` is the Function that holds the time derivative, if the form has one.
     """
+    given = {name: value for name, value in locals().items() if name != "solver"}
     from petsc4py import PETSc  # not before: it would initialise PETSc without its options
 
     from .frontends.choice import is_dolfinx
 
     snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
-    given = {"strain": strain, "weights": weights, "law": law, "dirichlet": dirichlet}
-    given |= {"offset": offset, "other": other, "mass": mass, "problem": problem, "udot": udot}
-    given |= {"form": form, "preconditioner": preconditioner, "u": u, "bcs": bcs}
-    given |= {"entity_maps": entity_maps, "form_compiler_options": form_compiler_options}
-    given |= {"jit_options": jit_options}
     kind = getattr(sys.modules.get("dolfinx.fem.petsc"), "NonlinearProblem", ())
     if problem is not None and not (hasattr(problem, "snes") or isinstance(problem, kind)):
         raise AuxFlowError(

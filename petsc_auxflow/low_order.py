@@ -6,10 +6,10 @@ from petsc4py import PETSc
 
 from .errors import AuxFlowError
 from .linear.multigrid.cycle import Cycle, incomplete_factor, needs_levels
-from .linear.multigrid.entries import TYPES
 from .linear.multigrid.probe import probe
 from .linear.multigrid.space import Space
 from .petsc.runtime import entered, event, print_lines
+from .petsc.storage import TYPES
 
 
 class PCLowOrder:

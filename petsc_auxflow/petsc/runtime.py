@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,16 @@ def with_error_text() -> Iterator[None]:
     except AuxFlowError as error:
         native.begin_traceback(str(error))
         raise
+
+
+@contextmanager
+def lent(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    """Let the preconditioners that PETSc calls within a block see a value."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def global_rows(mask: Mask, like: PETSc.Mat | PETSc.Vec) -> Index:

@@ -9,9 +9,9 @@ from ...core.problem import Posed
 from ...core.stage import Stage
 from ...core.step import Linearisation
 from ...forms.describe import Unlifted
-from ...linear.multigrid.mass import lent
+from ...linear.multigrid.mass import MASS
 from ...numerics import Array
-from ...petsc.runtime import as_vec
+from ...petsc.runtime import as_vec, lent
 from ..lifted.filling import Fill
 from ..lifted.problem import LiftedProblem
 from ..lifted.scaling import is_iterative
@@ -44,12 +44,12 @@ class DolfinxProblem(Verified, LiftedProblem):
         beyond = beyond_form(self, x, self.fixed, self._form_residual) if in_ts else 0.0
         with self._frozen(linearisation):
             self._move_to(x)
-            return self.on_free_rows(self._assembly.lifting.residual_assembler()()) + beyond
+            return self.on_free_rows(self._assembly.lifting.assembled("residual")) + beyond
 
     def _form_residual(self, x: Array) -> Array:
         self._user.move_to(x, self.layout)
         self._refresh()
-        return self.on_free_rows(self._assembly.lifting.form_assembler()())
+        return self.on_free_rows(self._assembly.lifting.assembled("form"))
 
     def has_jacobian(self) -> bool:
         return super().has_jacobian() and not self._assembly.mass.is_used
@@ -70,7 +70,7 @@ class DolfinxProblem(Verified, LiftedProblem):
     def _frozen(self, linearisation: Linearisation) -> Iterator[None]:
         with (
             self._lifting.frozen(linearisation, self._signs, self.extents),
-            lent(self._assembly.mass),
+            lent(MASS, self._assembly.mass),
         ):
             yield
 
@@ -81,11 +81,11 @@ class DolfinxProblem(Verified, LiftedProblem):
         self._user.load(self._assembly.lifting.blocks.increments, d)
 
     def _viscous_forces(self) -> Array:
-        return self._assembly.lifting.forces_assembler()()
+        return self._assembly.lifting.assembled("forces")
 
     def _other_forces(self, x: Array) -> Array:
         self._move_to(x)
-        return self._assembly.lifting.rest_assembler()()
+        return self._assembly.lifting.assembled("rest")
 
     def _filled(self) -> list[Filled]:
         return self._assembly.filled(self.snes, self.layout)

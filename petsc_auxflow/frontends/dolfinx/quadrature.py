@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Callable
 from itertools import accumulate
+from typing import Literal
 
 import basix.ufl
 import numpy as np
@@ -24,8 +25,6 @@ from .cells import discretisation_of
 from .measures import points_of
 from .standins import StandIns
 from .user import array_of
-
-Assembler = Callable[[], Array]
 
 
 def can_hold_points(integral: ufl.Integral) -> bool:
@@ -49,10 +48,11 @@ class DolfinxLifting(Lifting):
         kernels: bool | None,
     ) -> None:
         """The `forms` are the residual and the preconditioner, which may be empty."""
-        self.layout, self.blocks, (self._form, self._preconditioner) = layout, blocks, forms
-        domains = {V.ufl_domain() for V in layout.spaces} | set(extract_domains(self._form))
+        self.layout, self.blocks, (self.form, self._preconditioner) = layout, blocks, forms
+        domains = {V.ufl_domain() for V in layout.spaces} | set(extract_domains(self.form))
+        self._assemblers: dict[str, Callable[[], Array]] = {}
         self._is_on_one_mesh = len(domains) == 1
-        super().__init__(structure, self._form, library, blocks.u, blocks.du, blocks.trial)
+        super().__init__(structure, self.form, library, blocks.u, blocks.du, blocks.trial)
         self.use_kernels(kernels, PETSc.Comm(layout.mesh.comm), layout.ends[-1])
 
     def _constant(self, value: float) -> Expr:
@@ -71,25 +71,11 @@ class DolfinxLifting(Lifting):
         is_plain = term.integral.integral_type() == "cell" and self._is_on_one_mesh
         return (_Evaluated if is_plain else _Tested)(self, term, strain)
 
-    @once
-    def form_assembler(self) -> Assembler:
-        """Return what assembles the residual as the user wrote it."""
-        return self.blocks.vector(self._form)
-
-    @once
-    def residual_assembler(self) -> Assembler:
-        """Return what assembles the residual with a given viscosity."""
-        return self.blocks.vector(self.residual)
-
-    @once
-    def forces_assembler(self) -> Assembler:
-        """Return what assembles the viscous terms with a given flux."""
-        return self.blocks.vector(self.forces)
-
-    @once
-    def rest_assembler(self) -> Assembler:
-        """Return what assembles the terms that are not lifted."""
-        return self.blocks.vector(self.rest)
+    def assembled(self, name: Literal["form", "residual", "forces", "rest"]) -> Array:
+        """Assemble one of its linear forms. The first is the residual as the user wrote it."""
+        if name not in self._assemblers:
+            self._assemblers[name] = self.blocks.vector(getattr(self, name))
+        return self._assemblers[name]()
 
     @once
     def tables(self) -> list[Table]:

@@ -13,19 +13,19 @@ from ...core.stage import Stage, noise
 from ...core.state import State
 from ...core.step import Complement, Linearisation
 from ...forms.traits import Traits
-from ...linear.multigrid.mass import lent
+from ...linear.multigrid.mass import MASS
 from ...linear.operators import times
 from ...numerics import HALF_DIGITS, SUMMED, Array, Mask, inner, joined
 from ...numerics.pointlaw import PointLaw
 from ...numerics.points import Points
 from ...petsc.composition import coarsen_by_products
-from ...petsc.runtime import as_vec, event
+from ...petsc.runtime import as_vec, event, lent
 from ..products import traits_by_products
 from .detect import BEYOND
 from .jacobian import matrices_of
 from .model import Beliefs
 from .points import Arguments, Role, hooked
-from .space import lent_dm
+from .space import DM
 from .stokes import constraint_weights
 from .terms import Sighting, Term
 
@@ -145,7 +145,7 @@ class PlexProblem(Problem):
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        with lent(self.model.mass), lent_dm(self.model.plex.dm):
+        with lent(MASS, self.model.mass), lent(DM, self.model.plex.dm):
             yield
 
     def floating(self, held: Mask | bool = False) -> Mask:

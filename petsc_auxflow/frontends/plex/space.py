@@ -1,7 +1,5 @@
 """The space of a preconditioner's matrix, from its DM or from that of the solve under way."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
@@ -14,23 +12,13 @@ from ..tables.cells import Uncovered
 from .mesh import Element, Plex
 from .weakform import DiscreteSystem, cells_of, regions_of
 
-_LENT: ContextVar[PETSc.DM] = ContextVar("dm")
-"""A split that was set by its rows has no DM."""
-
-
-@contextmanager
-def lent_dm(dm: PETSc.DM) -> Iterator[None]:
-    """Let preconditioners see a DM."""
-    token = _LENT.set(dm)
-    try:
-        yield
-    finally:
-        _LENT.reset(token)
+DM: ContextVar[PETSc.DM] = ContextVar("dm")
+"""That of the solve under way. A split that was set by its rows has none of its own."""
 
 
 def space_of(dm: PETSc.DM, matrix: PETSc.Mat) -> Space | None:
     """Describe the field that has the matrix's size on every rank, if it is in a Lagrange space."""
-    dm = _LENT.get(dm)
+    dm = DM.get(dm)
     if not (dm and dm.getType() == "plex" and dm.getNumFields()):
         return None
     plex, regions = Plex(dm), [*regions_of(dm)]

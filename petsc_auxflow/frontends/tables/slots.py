@@ -81,9 +81,9 @@ class Slots:
         rows, columns = sheet.rows_of(rows), sheet.columns_of(columns)
         if not (pairs.size and rows.max() >= 0 <= columns.max()):
             return 0
-        with sheet.structure() as structure:
-            given = len(pairs), rows.shape[1], pairs, rows, columns, sheet.width, *structure
-            return int(self._finder.call("find", *given, offset, targets))
+        structure = (a.astype(np.int32, copy=False) for a in (sheet.starts, sheet.columns))
+        given = len(pairs), rows.shape[1], pairs, rows, columns, sheet.width, *structure
+        return int(self._finder.call("find", *given, offset, targets))
 
     def add(self, blocks: Array) -> None:
         """Add the values of the pattern's blocks. The matrix is to be assembled afterwards."""

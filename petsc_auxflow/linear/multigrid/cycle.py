@@ -7,7 +7,8 @@ from ...numerics import Array, Mask
 from ...numerics.points import Ranks
 from ...petsc import native
 from ...petsc.runtime import as_vec, copy_null_spaces, with_fast_products, with_options
-from .entries import block_size, renew_inverse_diagonal
+from ...petsc.storage import block_size
+from .entries import renew_inverse_diagonal
 from .galerkin import Galerkin
 from .lines import Lines, VertexLines, vertex_lines
 from .probe import CycleProbe

@@ -6,7 +6,8 @@ from scipy import sparse
 
 from ...numerics import HALF_DIGITS, Array, Index, Mask
 from ...petsc.blocks import rows_of
-from .entries import block_entries, block_size, parts_of, pattern
+from ...petsc.storage import block_size, sheets_of
+from .entries import block_entries, pattern
 from .space import Space, matrix_of, values_at
 
 
@@ -60,8 +61,8 @@ class _BlockProduct:
     def __init__(self, matrix: PETSc.Mat, space: Space, kept: Array) -> None:
         size, comm, weights = space.components, matrix.comm, space.weights
         self._steps, places = [], []
-        for part in parts_of(matrix):
-            right = _rows_at(weights, part.numbers, len(space.vertices), comm)
+        for part in sheets_of(matrix):
+            right = _rows_at(weights, part.numbers(), len(space.vertices), comm)
             first, (nodes, columns) = _summing(part.rows(), right, part.columns, weights.shape)
             second, (columns, rows) = _summing(columns, weights, nodes, weights.shape[1:] * 2)
             self._steps.append((first, second))
@@ -71,11 +72,8 @@ class _BlockProduct:
         self.matrix = pattern(kept.size, size, rows, columns, comm)
 
     def update(self, matrix: PETSc.Mat) -> None:
-        parts = parts_of(matrix)
-        sums = [
-            second @ (first @ part.values())
-            for (first, second), part in zip(self._steps, parts, strict=True)
-        ]
+        parts = zip(self._steps, sheets_of(matrix), strict=True)
+        sums = [second @ (first @ part.tiles()) for (first, second), part in parts]
         self.matrix.setValuesCOO(np.concatenate(sums).ravel() * self._is_kept)
 
 

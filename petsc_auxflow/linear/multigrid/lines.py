@@ -17,7 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from ...numerics import Array, Index
 from ...numerics.points import Ranks
 from ...petsc.blocks import rows_of
-from .entries import block_entries, block_size, parts_of, pattern
+from ...petsc.storage import block_size, sheets_of
+from .entries import block_entries, pattern
 from .space import Space, matrix_of, values_at
 
 _SHORT, _THIN = 1 / 5, 1 / 3
@@ -128,21 +129,19 @@ class Lines:
         rows = np.concatenate(mpi.alltoall([own[solvers == rank] for rank in range(comm.size)]))
         self.rows = PETSc.IS().createGeneral(rows, PETSc.COMM_SELF)
         self._kept, places = [], []
-        for part in parts_of(matrix):
-            nodes, others = part.rows(), values_at(marks, part.numbers, comm)
+        first = matrix.getOwnershipRange()[0] // size
+        for part in sheets_of(matrix):
+            nodes, others = part.rows(), values_at(marks, numbers := part.numbers(), comm)
             chunks = (slice(at, at + _CHUNK) for at in range(0, nodes.size + 1, _CHUNK))
             is_kept = [abs(marks[nodes[at]] - others[part.columns[at]]) < _SAME for at in chunks]
             self._kept.append(kept := np.flatnonzero(np.concatenate(is_kept)))
-            first = matrix.getOwnershipRange()[0] // size
-            places.append(
-                block_entries(first + nodes[kept], part.numbers[part.columns[kept]], size)
-            )
+            places.append(block_entries(first + nodes[kept], numbers[part.columns[kept]], size))
         rows, columns = map(np.concatenate, zip(*places, strict=True))
         self.matrix = pattern(own.size, 1, rows, columns, comm)
 
     def update(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the part within the lines, for the present values of the matrix."""
-        parts = zip(parts_of(matrix), self._kept, strict=True)
-        values = [part.values()[kept] for part, kept in parts]
+        parts = zip(sheets_of(matrix), self._kept, strict=True)
+        values = [part.tiles()[kept] for part, kept in parts]
         self.matrix.setValuesCOO(np.concatenate(values).ravel())
         return self.matrix

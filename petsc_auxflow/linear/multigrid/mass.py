@@ -1,7 +1,5 @@
 """PCViscousMass, where no Firedrake makes its matrix."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
@@ -20,18 +18,8 @@ class Mass(Protocol):
         """Return the matrix, and the row of it that each entry of the split belongs to."""
 
 
-_LENT: ContextVar[Mass] = ContextVar("mass")
-"""A PC has no way to find its solver."""
-
-
-@contextmanager
-def lent(mass: Mass) -> Iterator[None]:
-    """Make a mass the one that PCViscousMass uses."""
-    token = _LENT.set(mass)
-    try:
-        yield
-    finally:
-        _LENT.reset(token)
+MASS: ContextVar[Mass] = ContextVar("mass")
+"""The one that PCViscousMass uses, since a PC has no way to find its solver."""
 
 
 class PCViscousMass:
@@ -68,7 +56,7 @@ class PCViscousMass:
 
     def _make(self, pc: PETSc.PC) -> Index:
         with with_error_text():
-            found = (mass := _LENT.get(None)) and mass.present()
+            found = (mass := MASS.get(None)) and mass.present()
         matrix, order = found or (None, np.arange(pc.getOperators()[0].getLocalSize()[0]))
         matrix = stand_in_for_mass(pc, matrix, order)
         if self._inner is None or self._inner.getOperators()[1] != matrix:

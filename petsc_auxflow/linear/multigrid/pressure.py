@@ -13,8 +13,9 @@ from scipy import sparse
 from ...numerics import Array, Index
 from ...numerics.points import Ranks
 from ...petsc.runtime import event, print_lines, product
+from ...petsc.storage import TYPES, block_size, sheets_of
 from .darcy import Laplacian, driven
-from .entries import TYPES, block_size, parts_of, pattern
+from .entries import pattern
 from .space import values_at
 
 _LARGE_GAIN, _GAIN = 30, 3
@@ -68,11 +69,9 @@ class Supplement:
             part.pc.view(viewer)
 
     def _examine(self, pc: PETSc.PC, mass: Array, is_slow: bool) -> None:
-        A, ranks = (
-            pc.getOperators()[0].getSchurComplementSubMatrices()[1],
-            Ranks(pc.comm.tompi4py()),
-        )
-        (force, w), softness = driven(pc.getOperators()[0]), 1 / A.getDiagonal().array_r
+        schur, ranks = pc.getOperators()[0], Ranks(pc.comm.tompi4py())
+        A = schur.getSchurComplementSubMatrices()[1]
+        (force, w), softness = driven(schur), 1 / A.getDiagonal().array_r
         darcy = Laplacian(pc, np.copysign(np.fmax(abs(w / force), abs(softness)), softness))
         self._gain = darcy.gain(mass)
         self._darcy = darcy if self._gain > (_GAIN if is_slow else _LARGE_GAIN) else None
@@ -106,10 +105,10 @@ def _excess(schur: PETSc.Mat, mass: Array) -> Array | float:
     if block_size(B) > 1:
         return 0.0
     softness, sums = 1 / abs(A.getDiagonal().array_r), np.zeros_like(mass)
-    for part in parts_of(B):
-        squares = np.square(part.values()[:, 0]), part.columns, part.starts
-        rows = sparse.csr_array(squares, (mass.size, part.numbers.size))
-        sums += rows @ values_at(softness, part.numbers, schur.comm)
+    for part in sheets_of(B):
+        squares = np.square(part.tiles()[:, 0]), part.columns, part.starts
+        rows = sparse.csr_array(squares, (mass.size, (numbers := part.numbers()).size))
+        sums += rows @ values_at(softness, numbers, schur.comm)
     sums *= gradient.norm() / (B.norm() or 1)  # the constraint's rows may have been scaled
     local = _MARGIN * (sums + (abs(C.getDiagonal().array_r) if C else 0))
     is_stiff = (local > 0) & (local < abs(mass))
