@@ -1,6 +1,7 @@
 """Have Firedrake build its kernels sooner. The tests need two thousand, each on a few cells."""
 
 import dataclasses
+import fcntl
 import functools
 import hashlib
 import os
@@ -58,6 +59,7 @@ def hasten_generator():
     simplify, plain = loopy.symbolic.simplify_using_aff, (int, Variable)
     loopy.symbolic.simplify_using_aff = lambda k, i: i if type(i) in plain else simplify(k, i)
     loopycompat.simplify_via_aff = functools.cache(loopycompat.simplify_via_aff)
+    loopy.codegen.diverge_callee_entrypoints = lambda unit: unit  # nothing calls a wrapper
     loopy.LoopKernel.__hash__ = lambda kernel: hash(kernel.name)
     CachedMapper.get_cache_key = lambda _, x, *args, **more: (type(x), x, args, *more.items())
     classes = {}  # one of its functions defines a class at each call
@@ -72,3 +74,17 @@ def hasten_generator():
 
     loopy.codegen.control.dataclass = dataclass
     set_default_compiler(get_petscvariables()["CC"])  # else each kernel runs it twice more
+
+
+def share_forms():
+    """Have ranks compile a form one after another, so that all but the first find it on disk."""
+    from firedrake import tsfc_interface
+
+    compile_form = tsfc_interface.tsfc_compile_form
+
+    def in_turn(form, **options):
+        with open(os.environ["TESTS_LOCK"], "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            return compile_form(form, **options)
+
+    tsfc_interface.tsfc_compile_form = in_turn

@@ -6,6 +6,7 @@ search at the exit: a problem's finaliser is collective, and only one rank may h
 """
 
 import gc
+import os
 import sys
 import threading
 from importlib.util import find_spec
@@ -23,6 +24,8 @@ class QuickerFiredrake:
             import kernels
 
             kernels.hasten_generator()
+        if name == "firedrake.eigensolver" and {"PMIX_RANK", "TESTS_LOCK"} <= {*os.environ}:
+            sys.modules["kernels"].share_forms()
 
 
 sys.meta_path.insert(0, QuickerFiredrake())

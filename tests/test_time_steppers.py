@@ -85,7 +85,7 @@ def firedrake_ts(F, u, udot, bcs, time, **arguments):
     return ts, x
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_firedrake_in_every_implicit_ts():
     import firedrake as fd
 

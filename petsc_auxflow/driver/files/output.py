@@ -111,10 +111,12 @@ def _fields(model: Model, mu: Expr, curl: int) -> list[Expr]:
     if curl:
         B = -curl * fd.perp(model.strain(model.u))
         means |= {"B": B, "H": mu * B}
-    volumes = model.cell_integrals(1, model.dx).dat.data_ro
+    parts = (a[i] if i else a for a in means.values() for i in np.ndindex(a.ufl_shape))
+    volumes, *columns = model.cell_integrals(fd.as_vector([1, *parts]), model.dx).dat.data_ro.T
     for value in means.values():
-        fields.append(model.cell_integrals(value, model.dx))
-        fields[-1].dat.data.T[...] /= volumes
+        fields.append(field := fd.Function(model.cell_space(value.ufl_shape)))
+        own = [columns.pop(0) / volumes for _ in np.ndindex(value.ufl_shape)]
+        field.dat.data_wo[...] = np.transpose(own).reshape(field.dat.data_ro.shape)
     for field, name in zip(fields, [*"up"[: 1 + model.stokes], *means], strict=True):
         field.rename(name)
     return fields

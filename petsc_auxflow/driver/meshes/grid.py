@@ -40,18 +40,22 @@ class Geometry:
 
     def jacobian(self, cells: Index, reference: Array) -> Array:
         """Return the derivatives by the reference coordinates, which are the last axis."""
-        nodes, columns = self.points[self.nodes[cells]], []
-        for i, unit in enumerate(np.eye(self.exponents.shape[1], dtype=int)):
-            lowered = np.prod(reference[..., None, :] ** np.maximum(self.exponents - unit, 0), -1)
-            shares = (self.exponents[:, i] * lowered) @ self.basis
-            columns.append(np.sum(shares[..., None] * (nodes - nodes[:, :1]), axis=1))
-        return np.stack(columns, axis=-1)
+        lowered = np.maximum(self.exponents - np.eye(reference.shape[-1], dtype=int)[:, None], 0)
+        shares = (self.exponents.T * _monomials(reference, lowered)) @ self.basis
+        nodes = self.points[self.nodes[cells]]
+        return (shares @ (nodes - nodes[:, :1])).swapaxes(1, 2)
 
     def at(self, cells: Index, reference: Array) -> Array:
         """Return the position of one reference point in each of some cells."""
-        shares = np.prod(reference[..., None, :] ** self.exponents, axis=-1) @ self.basis
+        shares = _monomials(reference, self.exponents[None]) @ self.basis
         nodes = self.points[self.nodes[cells]]
-        return nodes[:, 0] + np.sum(shares[..., None] * (nodes - nodes[:, :1]), axis=1)
+        return nodes[:, 0] + (shares @ (nodes - nodes[:, :1]))[:, 0]
+
+
+def _monomials(points: Array, exponents: Index) -> Array:
+    """A table of each coordinate's powers is several times faster than a power for each entry."""
+    powers = np.stack([points**k for k in range(exponents.max() + 1)], axis=-1)
+    return np.prod([powers[..., i, exponents[..., i]] for i in range(points.shape[-1])], axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 
 from ...forms.detect import Metadata
 from ...forms.scalarise import Expr
@@ -120,20 +121,22 @@ class Model:
 
     def finite_viscosity(self) -> Expr:
         """Return mu at the present u, kept from 0/0 where nothing moves."""
-        q = self.invariant(self.u)
-        mean = fd.assemble(q * self.dx) / fd.assemble(1 * self.dx)
-        return self.viscosity(q + fd.Constant(EPS * mean + TINY))
+        volume, square = self.totals(fd.as_vector([1, q := self.invariant(self.u)]), self.dx)
+        return self.viscosity(q + fd.Constant(EPS * square / volume + TINY))
 
     @cached_property
     def _indicators(self) -> list[Expr]:
         return [self.cell_integrals(1, region.dx) for region in self.regions[1:]]
 
-    def cell_integrals(self, integrand: Expr, measure: ufl.Measure) -> fd.Function:
-        """Return a Function with each cell's part of an integral, and so of both sides of dS."""
-        shape = fd.as_ufl(integrand).ufl_shape
+    def cell_space(self, shape: tuple[int, ...]) -> WithGeometry:
+        """Return the space of values of a shape that are constant in each cell."""
         kind = fd.TensorFunctionSpace if len(shape) == 2 else fd.VectorFunctionSpace
         sizes = {"shape": shape} if len(shape) == 2 else {"dim": shape and shape[0]}
-        space = kind(self.mesh, "DG", 0, **sizes) if shape else fd.FunctionSpace(self.mesh, "DG", 0)
+        return kind(self.mesh, "DG", 0, **sizes) if shape else fd.FunctionSpace(self.mesh, "DG", 0)
+
+    def cell_integrals(self, integrand: Expr, measure: ufl.Measure) -> fd.Function:
+        """Return a Function with each cell's part of an integral, and so of both sides of dS."""
+        space = self.cell_space(fd.as_ufl(integrand).ufl_shape)
         work = fd.inner(integrand, fd.TestFunction(space))
         is_inside = measure.integral_type() == "interior_facet"
         parts = fd.assemble((work("+") + work("-") if is_inside else work) * measure)

@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 
-from ...forms.scalarise import Expr
 from ...numerics import NOT_ZERO
 from ..model.equations import Model
 from ..model.job import Job
 from .forces import Forces
 from .plugs import has_yield_stress
+from .totals import Totals
 
 _OFF = 0.01
 """An imbalance above this share spoils the numbers that an engineer would design with."""
@@ -39,13 +38,10 @@ class Balance(NamedTuple):
 
 
 def balance_of(
-    job: Job, model: Model, mu: Expr, forces: Forces, rates: dict[int, float]
+    job: Job, model: Model, totals: Totals, forces: Forces, rates: dict[int, float]
 ) -> Balance:
     """Compare the forces on the boundaries with the load, and add up the rates through them."""
-    speed, strain = (fd.sqrt(x) for x in (fd.inner(model.u, model.u), model.invariant(model.u)))
-    densities = [1, speed, strain, mu * speed, mu * strain, abs(model.p) if model.stokes else 0]
-    totals = model.totals(fd.as_vector(densities), model.dx)
-    volume, motion, shear, dragged, stress, pressure = totals
+    volume, motion, shear, dragged, stress, pressure, *_ = totals
     length = volume ** (1 / (model.mesh.topological_dimension + (model.radial is not None)))
     radial = [] if model.radial is None or not model.stokes else [model.radial]
     left = np.delete(forces.unbalanced, radial)

@@ -47,7 +47,7 @@ def has_yield_stress(law: Law) -> bool:
     return getattr(law, "sigma", None) not in (None, 0)
 
 
-def plugs_of(model: Model, mu: Expr, error: float, tolerance: float) -> Plugs:
+def plugs_of(model: Model, mu: Expr, volume: float, error: float, tolerance: float) -> Plugs:
     """Measure a solution whose energy has this relative error, which sets the band's width."""
     q, comm, loads = model.invariant(model.u), model.mesh.comm, {}
     cells = np.zeros((model.mesh.cell_set.size, 4))
@@ -66,7 +66,6 @@ def plugs_of(model: Model, mu: Expr, error: float, tolerance: float) -> Plugs:
         ]
         volumes = fd.as_vector([rigid, *(fd.max_value(rigid, x) for x in below)]) * model.weight
         cells += model.cell_integrals(volumes, dx).dat.data_ro
-    volume = model.totals(fd.as_vector([1]), model.dx)[0]
     counted, low, middle, high = comm.allreduce(cells.sum(0)) / volume
     far, near = np.clip([2 * middle - high, 2 * low - middle], counted, 1).tolist()
     share = 1.0 if (far + near) / 2 > 1 - HALF_DIGITS else (far + near) / 2

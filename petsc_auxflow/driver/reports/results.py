@@ -24,6 +24,7 @@ from .plugs import Plugs, has_yield_stress, plugs_of
 from .reynolds import reynolds_number
 from .sections import through
 from .settling import Level
+from .totals import Totals
 
 _DEFORMING = 1e-4
 """A plug whose strain accounts for less than this share of its speed slides, and is not at rest."""
@@ -70,24 +71,25 @@ def viscosity_of(model: Model, plugin: AuxFlow | None) -> Expr:
 
 def measure(job: Job, model: Model, mu: Expr) -> Measured:
     """Return the results of a solved model, but for those of its probes."""
-    q, u = model.invariant(model.u), model.solution.subfunctions[0].dat.data_ro
+    totals, u = Totals.of(model, mu), model.solution.subfunctions[0].dat.data_ro
     speeds = np.linalg.norm(u.reshape(len(u), model.space.block_size), axis=1)
     fastest = model.mesh.comm.allreduce(speeds.max(initial=0), op=max)
     forces, flows = forces_of(job, model, mu), _flows(job, model)
-    power, total = model.totals(fd.as_vector([mu * q, 0 if model.stokes else model.u]), model.dx)
     has_plugs = any(has_yield_stress(law) for law, _ in model.regions)
     jumps = jumps_of(model) if has_plugs or (job.is_adaptive and job.choices.tolerance) else None
-    plugs = plugs_of(model, mu, jumps.share, job.choices.tolerance) if jumps and has_plugs else None
+    plugs = None
+    if jumps and has_plugs:
+        plugs = plugs_of(model, mu, totals.volume, jumps.share, job.choices.tolerance)
     found = {
-        "flow_rate": total,
+        "flow_rate": totals.flow_rate,
         "max_speed": fastest,
-        "dissipation": power,
+        "dissipation": totals.power,
         "unyielded_share": plugs.share if plugs else 0.0,
-        "reynolds_number": reynolds_number(job, model, power, flows) if model.densities else 0.0,
+        "reynolds_number": reynolds_number(job, model, totals, flows) if model.densities else 0.0,
         **dict(_on_boundaries(job, model, forces.by_piece, flows)),
     }
     results = {n: float(found[n]) if math.isfinite(found[n]) else None for n in _flow_names(job)}
-    balance = balance_of(job, model, mu, forces, {mark: flow[1] for mark, flow in flows.items()})
+    balance = balance_of(job, model, totals, forces, {m: flow[1] for m, flow in flows.items()})
     doubts = {"unyielded_share": plugs.doubt} if plugs else {}
     if job.choices.tolerance:
         doubts["max_speed"] = between_nodes(model, fastest)

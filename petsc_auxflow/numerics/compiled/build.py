@@ -1,4 +1,4 @@
-"""Build kernels with cffi, and keep them on disk.
+"""Build kernels as shared libraries, and keep them on disk.
 
 A module's name is a digest of its source and of the processor, and its file appears whole or not at
 all. So any number of ranks and of unlike machines can share the folder.
@@ -7,20 +7,22 @@ all. So any number of ranks and of unlike machines can share the folder.
 import fcntl
 import functools
 import hashlib
-import importlib.util
 import os
 import platform
 import re
+import shlex
+import subprocess
 import sysconfig
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import cffi
 import numpy as np
 
 _TARGET = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-_FLAGS = "-O2", "-g0", "-w", "-fopenmp-simd", "-fno-math-errno", "-fno-wrapv", _TARGET
+_FLAGS = "-shared", "-fPIC", "-O2", "-w", "-fopenmp-simd", "-fno-math-errno", _TARGET
 _LANES = Path(__file__).with_name("lanes.h")
 _TYPES = {"float64": "double[]", "int32": "int[]", "int64": "long[]", "uint64": "size_t[]"}
 
@@ -32,8 +34,9 @@ class Unbuilt(Exception):
 class Module:
     """Compiled functions. Each takes numbers and arrays, whose types cffi checks."""
 
-    def __init__(self, extension: Any) -> None:
-        self._ffi, self._functions = extension.ffi, extension.lib
+    def __init__(self, path: Path, source: str) -> None:
+        self._ffi = _declared(*re.findall(r"(?m)^EXPORT ([^{]*)\{", source))
+        self._functions = self._ffi.dlopen(str(path))
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Call one."""
@@ -73,34 +76,37 @@ def _types() -> dict[np.dtype[Any], str]:
 
 
 @functools.cache
+def _declared(*functions: str) -> cffi.FFI:
+    (ffi := cffi.FFI()).cdef("".join(f"{function};" for function in functions))
+    return ffi
+
+
+@functools.cache
 def _found(source: str, home: Path) -> Module | str:
     """A failure is remembered too, so that it is met once."""
     source = _LANES.read_text() + source
     identity = source, _FLAGS, processor(), platform.libc_ver()
-    name = f"auxflow_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
-    path = home / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    path = home / f"auxflow_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.so"
     try:
         if not path.exists():
-            compile_to(path, name, source)
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        return Module(importlib.util.module_from_spec(spec))
-    except Exception as error:  # cffi, setuptools and the system each have errors of their own
-        return f"no kernel could be built ({str(error).strip().splitlines()[0]})"
+            compile_to(path, source)
+        return Module(path, source)
+    except (OSError, ValueError, subprocess.CalledProcessError) as error:
+        said = getattr(error, "stderr", b"").decode(errors="replace").strip() or str(error)
+        return f"no kernel could be built ({said.splitlines()[0]})"
 
 
-def compile_to(path: Path, name: str, source: str) -> None:
-    """Build a module, unless another process does so first."""
-    import cffi
-
+def compile_to(path: Path, source: str) -> None:
+    """Build a library, unless another process does so first."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path.with_suffix(".lock"), "w") as lock:
         with suppress(OSError):  # where there are no locks, ranks only repeat each other's work
             fcntl.flock(lock, fcntl.LOCK_EX)
         if not path.exists():
-            builder = cffi.FFI()
-            builder.cdef("".join(f"{f};" for f in re.findall(r"(?m)^EXPORT ([^{]*)\{", source)))
-            builder.set_source(name, source, libraries=["m"], extra_compile_args=[*_FLAGS])
             with tempfile.TemporaryDirectory(dir=path.parent) as work:
-                os.replace(builder.compile(work), path)
+                made = Path(work, path.name)
+                words = [*compiler, *_FLAGS, "-xc", "-", "-o", str(made), "-lm"]
+                subprocess.run(words, input=source.encode(), capture_output=True, check=True)
+                made.replace(path)
         Path(lock.name).unlink(missing_ok=True)

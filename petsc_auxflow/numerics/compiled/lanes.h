@@ -15,7 +15,7 @@
 typedef double V __attribute__((vector_size(8 * L)));
 typedef long M __attribute__((vector_size(8 * L))); /* a mask, as a comparison gives it */
 
-#define EXPORT static
+#define EXPORT
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline))
 #define EACH(i, n) for (long i = 0; i < (n); i++)
