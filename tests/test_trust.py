@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from forms import eps, scalar, stokes
+from forms import eps, p_laplace, scalar, stokes
 from processes import on_ranks
 from solvers import *
 
@@ -159,6 +159,26 @@ def test_guess_near_an_unstable_root_leads_to_it():
 def test_loops_whose_first_steps_would_slide_to_another_root(seed, number):
     loop = loops.draw(seed, number)
     assert loop.kind.physics == "roots" and not any(step.fault for step in loops.steps_of(loop))
+
+
+def test_stagnant_backtracking_does_not_pass_a_test_of_the_steps_size():
+    """Newton's method ends at a minimum of the residual that is no root."""
+    steps = [*loops.steps_of(loops.draw(2027, 423))]
+    assert not steps[4].newton.converged and not any(step.fault for step in steps)
+
+
+def test_update_is_the_step_before_it_is_shortened():
+    u, v, bc = scalar()
+    F, options = (p_laplace(u, v, 20) - v) * dx, UNCORRECTED | {"snes_auxflow_history": True}
+    solver, seen = make_solver(F, u, bc, options), []
+    solver.snes.setMonitor(
+        lambda snes, *_: seen.append((values(u), snes.getSolutionUpdate().array_r.copy()))
+    )
+    solver.solve()
+    dampings = [record.damping for record in plugin(solver).history[1:]]
+    assert min(dampings) < 0.9
+    for (before, _), (after, update), damping in zip(seen, seen[1:], dampings, strict=False):
+        assert before - min(damping, 1) * update == pytest.approx(after, abs=1e-12)
 
 
 def test_fall_back_takes_a_step_that_is_tiny_only_beside_another_field(monkeypatch):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..core.state import Iterate
+from ..core.step import NO_STEP
 from ..methods.flow import Flow
 from ..methods.method import Method
 from ..methods.outset import Outset
@@ -51,8 +52,9 @@ class Run:
     def record(self, iterate: Iterate) -> bool:
         """Take the next iterate, and tell whether it has converged. Raise if a limit is reached."""
         snes, self.steps, stage = self.snes, self.steps + 1, self.flow.problem.stage
-        # As PETSc has it: the old unknown less the new one.
-        snes.getSolutionUpdate().array_w[:] = (self.last.x - iterate.x) / stage.weight
+        # As PETSc has it, the unknown has fallen by λ times this. So a damped step is no small one.
+        share = damping if NO_STEP < (damping := iterate.evidence.damping) < 1 else 1.0
+        snes.getSolutionUpdate().array_w[:] = (self.last.x - iterate.x) / (share * stage.weight)
         counts = members.of(snes, Counts)
         self.move_to(iterate := self.verdict.prepared(iterate))
         counts.xnorm, counts.ynorm = snes.getSolution().norm(), snes.getSolutionUpdate().norm()
