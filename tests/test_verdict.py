@@ -68,6 +68,18 @@ def test_flow_stays_at_rest_for_many_time_steps_and_starts_again(nudge, gravity)
     assert max(speeds[2:-1]) < 1e-10 * speeds[0]
 
 
+@pytest.mark.parametrize("level", [1e2, 1e4, 1e6])
+def test_round_off_of_a_pressure_keeps_no_flow_from_resting(level):
+    solver, w, old, numbers = cavity()
+    w.zero()
+    for push in (60, 0, 0, 0, 0):
+        set_numbers(numbers, push=push, density=20)
+        old.assign(w)
+        w.dat.data[1][:] += level
+        assert solves(solver) <= 20
+    assert abs(w.dat.data_ro[0]).max() < 1e-12
+
+
 @on_ranks(1, 2)
 def test_krylov_method_finds_the_level_of_a_stiff_inclusion():
     u, v, _ = scalar(UnitSquareMesh(20, 20))

@@ -63,12 +63,16 @@ def refreshed(flow: Flow, iterate: Iterate, floors: Floors) -> Iterate:
         floors = floors._replace(fastest=np.where(_has_yielded(iterate), rate, floors.fastest))
     iterate, floors = _floored(flow, iterate, rate, floors)
     iterate, least = replace(iterate, floors=floors), least_speed(problem, iterate)
-    if not least or problem.ranks.any(abs(iterate.x[problem.lifted]) > least):
+    speed = problem.fields.sizes(iterate.x * problem.lifted).max() if least else np.inf
+    if speed * HALF_DIGITS > least:
         return iterate
-    # Else the creep of each time step would be the load of the next, until it underflows.
     kept = problem.fixed, problem.fixed | ~problem.lifted
     rests = (flow.evaluate(iterate.x * rows, iterate) for rows in kept)
-    return flow.instead_of(iterate, min(rests, key=lambda at: np.nan_to_num(at.fnorm, nan=np.inf)))
+    rest = min(rests, key=lambda at: np.nan_to_num(at.fnorm, nan=np.inf))
+    # Else the creep of each time step would be the load of the next, until it underflows. A faster
+    # creep is nothing too if it balances nothing, as when the round-off of a pressure drives it.
+    is_nothing = speed <= least or rest.fnorm < iterate.fnorm
+    return flow.instead_of(iterate, rest) if is_nothing else iterate
 
 
 def _floored(flow: Flow, iterate: Iterate, rate: Array, floors: Floors) -> tuple[Iterate, Floors]:
