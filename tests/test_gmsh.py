@@ -38,8 +38,9 @@ OLD, BINARY, ORDER = "Mesh.MshFileVersion = 2.2;", "Mesh.Binary = 1;", "Mesh.Ele
 PERIODIC = "Periodic Curve{3} = {6} Translate{2, 0, 0}; Physical Curve(8) = {6};"
 QUADS = "Mesh.RecombineAll = 1; Mesh.RecombinationAlgorithm = 3;"
 WAYS = {
-    "4.1": (ARCH, 0),
-    "4.1 binary": (ARCH + BINARY, 0),
+    "newest": (ARCH, 0),
+    "newest binary": (ARCH + BINARY, 0),
+    "4.1": (ARCH + "Mesh.MshFileVersion = 4.1;", 0),
     "4.0": (ARCH + "Mesh.MshFileVersion = 4.0;", 0),
     "2.2": (ARCH + OLD, 0),
     "2.2 binary, second order": (ARCH + OLD + BINARY + ORDER, 0),

@@ -148,6 +148,7 @@ def bifurcation(cells: float, steps: int = 4) -> Duct:
                 ("MeshSizeMin", 1 / cells),
                 ("MeshSizeMax", 1 / cells),
                 ("ScalingFactor", D),
+                ("MshFileVersion", 4.1),  # the newest that PETSc reads
             ):
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             gmsh.model.mesh.generate(3)
