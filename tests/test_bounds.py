@@ -98,6 +98,21 @@ def test_matrices_do_not_grow_with_the_mesh(p, most):
     assert counts[1] <= min(most, counts[0] + 6)
 
 
+def test_shallow_ice_finds_its_margin_on_rough_beds():
+    """Where the surface lies on the bed, the thickness at the points is round-off, and not zero."""
+    s, v, _ = scalar(RectangleMesh(48, 48, 1e6, 1e6, originX=-1e6, originY=-1e6))
+    (x, y), b, phase = SpatialCoordinate(s.ufl_domain()), Function(s), Constant(0)
+    flux = 2.8e-5 * (s - b) ** 5 * inner(grad(s), grad(s)) * grad(s)
+    F = (inner(flux, grad(v)) - 0.3 * (1 - 2 * (x**2 + y**2) / 750e3**2) * v) * dx(degree=5)
+    bounds, bc = (b, bounds_on(s)[1]), DirichletBC(s.function_space(), b, "on_boundary")
+    for value in (1.4, 4.2, 7):
+        phase.assign(value)
+        b.interpolate(600 * sin(x / 7e4 + phase) * cos(y / 9e4) + 300 * sin((x + y) / 4e4))
+        solver = solved_within(bounds, F, s.zero(), bc)
+        assert_complementary(solver, bounds, F, s, bc)
+        assert solver.snes.getIterationNumber() <= 25
+
+
 @on_ranks(1, 2)
 def test_every_linear_solver_gives_one_answer():
     bounds, F, u, bc = obstacle()

@@ -155,7 +155,8 @@ class Interior:
         restraint = Restraint(self._flow.box.pinned, springs)
         if not self._flow.problem.terms:
             return linear.solve_jacobian(iterate, f, restraint), iterate.q
-        linearisation, mu, c, *_ = linearise(iterate, iterate.flux)
+        is_fixed = self._flow.problem.traits.has_fixed_laws
+        linearisation, mu, c, *_ = linearise(iterate, iterate.flux, is_fixed)
         return linear.solve(linearisation, mu, f, linear.tolerance(), restraint), c
 
     def _advance(self, step: Step, c: Array, slacks: Array) -> Iterate:

@@ -18,6 +18,10 @@ from ...numerics.pointlaw import LAW_ROUND_OFF, PerTerm, TermLaw, falls
 from ...numerics.points import Flux
 from ...numerics.pointwise import Sum, Tree, patched
 
+_REACH = 1e3
+"""√c over a point's own strain rate or the mean, where the law depends on the unknown. One that needs
+more has all but vanished, as at an ice margin, and its derivative by the unknown would swamp S."""
+
 
 class LawValues(NamedTuple):
     """What the law does at the iterate's strain rates."""
@@ -67,12 +71,13 @@ class Secants(NamedTuple):
     """Whether the stress rises at every point of this rank, as the positive tangent assumes."""
 
 
-def linearise(at: State, flux: Flux | None) -> Secants:
+def linearise(at: State, flux: Flux | None, has_fixed_laws: bool = True) -> Secants:
     """Do steps 1 to 3. Without a flux, c = q and the tangent is Newton's."""
     points = at.points
     mu, growth, *sums = points.law.map(_survey, points.weights, at.q, flux)
     typical, floor = term_scales(points.ranks.total(*sums))
-    given = at.q, mu, growth, flux, PerTerm(typical), PerTerm(floor)
+    reach = np.where(has_fixed_laws | (typical == 0), np.inf, _REACH)
+    given = at.q, mu, growth, flux, *map(PerTerm, (typical, floor, reach))
     m, k, taken_at, c, mu, falling = points.law.map(_chord, *given)
     linearisation = Linearisation(at.floored(at.floor), m, k, taken_at)
     return Secants(linearisation, mu, c, floor, not falling.any())
@@ -86,14 +91,20 @@ def _chord(
     flux: Flux | None,
     typical: float,
     floor: float,
+    reach: float,
 ) -> Tree:
     here = law_values(law, q, mu, growth, typical)
     s = carried_stress(law, here, flux, floor)
     if flux is None:
         (s,) = patched(here.resting, [s], _least_stress, law, s, typical)
-    there = auxiliary(law, here, s, typical)
+    there, farthest = auxiliary(law, here, s, typical), reach * np.maximum(here.t, typical)
+    there = Auxiliary(*patched(~here.thinning & (there.t > farthest), there, _at, law, farthest))
     falling = falls(mu, growth) & (q > EPS * typical * typical)  # near rest, it may be round-off
     return *tangent(here, there), there.t * there.t, np.where(q == 0, 0, mu), Sum(falling)
+
+
+def _at(law: TermLaw, t: Value) -> Tree:
+    return t, law.mu(t * t)
 
 
 def carried_stress(law: TermLaw, here: LawValues, flux: Flux | None, floor: float) -> Value:

@@ -33,11 +33,11 @@ class Secant:
 
     def step(self, iterate: Iterate, lags: bool) -> tuple[Iterate, bool]:
         """Take the six steps of docs/theory.md."""
-        flow, outset = self._flow, self._outset
+        flow, outset, is_fixed = self._flow, self._outset, self._flow.problem.traits.has_fixed_laws
         # 1 to 3. From the last flux, find the stress s, the c that carries it, and the chord.
         flux = iterate.flux or (outset.history.flux if iterate.x is outset.guess.x else None)
         with event("AuxFlowPoints"):
-            linearisation, mu, c, errors, rises = linearise(iterate, flux)
+            linearisation, mu, c, errors, rises = linearise(iterate, flux, is_fixed)
         if self._is_wary and flow.ranks.any(not rises):
             raise Stalled("its tangent is not the law's")
         # 4. Solve S δu = -F(u), as closely as the progress warrants.
