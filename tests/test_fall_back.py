@@ -121,6 +121,25 @@ def test_penalty_on_lifting_from_the_bed():
     assert assemble(1e4 * max_value(gap, 0) * ds(3, degree=4)) == pytest.approx(6)
 
 
+def test_guess_that_new_boundary_values_have_spoilt_is_given_up_at_last():
+    """A varistor's steep law heats the cells at the electrode until exp overflows."""
+    space = FunctionSpace(RectangleMesh(2, 20, 2, 20), "CG", 1)
+    w, volts = Function(space * space), Constant(0)
+    (u, T), (v, s) = split(w), TestFunctions(w.function_space())
+    square = dot(grad(u), grad(u))
+    sigma = 1e-9 * exp(T / 40) + 5e-6 * (square / 200**2) ** 12
+    F = (sigma * dot(grad(u), grad(v)) + (T - sigma * square) * s) * dx(degree=2)
+    bcs = [DirichletBC(w.function_space().sub(0), *side) for side in ((0, 3), (volts, 4))]
+    solver = make_solver(F, w, bcs)
+    for value in (1000, 2000, 4000):
+        volts.assign(value)
+        solver.solve()
+        field, heat = value / 20, 0
+        for _ in range(20):
+            heat = (1e-9 * np.exp(heat / 40) + 5e-6 * (field / 200) ** 24) * field**2
+        assert w.dat.data_ro[1] == pytest.approx(heat, rel=1e-5)
+
+
 def test_nan_at_a_guess_that_the_cold_start_discards():
     u, v, _ = scalar(IntervalMesh(200, 0.1))
     (x,), field = SpatialCoordinate(u.ufl_domain()), sqrt(u.dx(0) ** 2 + 1e-6) / 0.7e6

@@ -68,6 +68,16 @@ def uneven(flow: Flow, x: Array, rows: Mask) -> Mask:
     return abs(shape) > LAW_ROUND_OFF * abs(x[rows])
 
 
+def without_shape(flow: Flow, guess: Iterate) -> Iterate | None:
+    """Return a guess with its lifted fields levelled, or None if they have no shape to lose."""
+    problem = flow.problem
+    if not (
+        problem.terms and flow.ranks.any(uneven(flow, guess.x, problem.lifted & ~problem.fixed))
+    ):
+        return None
+    return flow.iterate(levelled(flow, with_boundary_values(flow, flow.measured(guess))))
+
+
 def with_boundary_values(flow: Flow, guess: Iterate) -> State:
     """Return the guess with its Dirichlet values, which pre_apply_bcs=False leaves out."""
     if not flow.ranks.any(flow.problem.boundary_defect(guess.f)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.state import Iterate
 from ..methods.method import Method, Stalled, Stuck
+from ..methods.start import without_shape
 from ..petsc.limits import SNES_MAX_IT, is_set
 from ..petsc.reasons import Diverged, Reason
 from . import methods
@@ -97,6 +98,9 @@ class Trail:
         handed, guess = self._starts.pop(Start.HANDED, None), self._run.outset.guess
         if method is None or any(failure.final for failure in self._failures.values()):
             return None
+        if turn.start is Start.LEVEL:
+            iterate = without_shape(self._run.flow, guess)
+            return (iterate, method.first) if iterate else None
         if turn.start is not Start.GUESS:
             iterate = handed if turn.start is Start.HANDED else self._starts.pop(turn.start, None)
             return (iterate, method.first) if iterate else None

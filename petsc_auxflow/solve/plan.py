@@ -27,6 +27,8 @@ class Start(Enum):
     """The iterate with the least residual that the first method has reached, if it is untried."""
     HANDED = auto()
     """Where the turn above has been set aside."""
+    LEVEL = auto()
+    """The guess, with its lifted fields made constant if they were not. That gets a cold start."""
 
 
 class Turn(NamedTuple):
@@ -88,6 +90,9 @@ PLAN = (
     # What users script by hand: a solve at a constant viscosity, ten of Picard's, and Newton's.
     Turn(methods.picard, steps=11),
     Turn(methods.backtracking, Start.HANDED),
+    # A guess from which nothing converges has chosen no solution. New boundary values alone can
+    # make it that bad, since they strain one layer of cells.
+    Turn(methods.secant, Start.LEVEL, patience=5, steps=50),
 )
 
 PAPERS_PLAN = (Turn(methods.papers, patience=0),)

@@ -19,8 +19,8 @@ from ...numerics.points import Flux
 from ...numerics.pointwise import Sum, Tree, patched
 
 _REACH = 1e3
-"""√c over a point's own strain rate or the mean, where the law depends on the unknown. One that needs
-more has all but vanished, as at an ice margin, and its derivative by the unknown would swamp S."""
+"""The most that √c may be over a point's own strain rate and the mean, if the law depends on the
+unknown. One that needs more has all but vanished, as at an ice margin, and would swamp S."""
 
 
 class LawValues(NamedTuple):
