@@ -1,5 +1,7 @@
 """A shortcut earns trust in each component, round-off is accepted, and a guess is information."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -279,6 +281,15 @@ def test_nearly_plastic_flow_with_a_source_under_gravity(p, gravity):
     program.numbers.update(p=p, gravity=gravity)
     found = trial.attempt(program, "AuxFlow")
     assert found.error < 1e-5 and found.steps <= 8
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e4, 1e8])
+@pytest.mark.parametrize("guess", ["zero", "constant"])
+def test_nearly_plastic_flow_under_gravity_in_any_unit_of_speed(guess, unit):
+    program = dataclasses.replace(programs.draw(2028, 200), guess=guess)
+    program.units["unit 0"] = unit
+    found = trial.attempt(program, "AuxFlow")
+    assert found.error < 1e-5 and found.steps <= 12
 
 
 @pytest.mark.parametrize("p", [1.1, 1.5, 4])

@@ -120,7 +120,10 @@ def cold_start(
 
 
 def _solve_for_flux(flow: Flow, origin: State, c: Array, lagged: bool) -> Step:
-    """A factor can lose mu(c) beside the constraint. Any other constant viscosity has that flux."""
+    """A factor can lose mu(c) beside the constraint. Any other constant viscosity has that flux.
+
+    But the flux of a forced motion grows with it, so it must not exceed the law's at that motion.
+    """
     if not flow.linear.is_direct:
         return solve_with(flow, origin, c, lagged, rough=True)
     with suppress(Diverged):
@@ -131,7 +134,11 @@ def _solve_for_flux(flow: Flow, origin: State, c: Array, lagged: bool) -> Step:
         )
         if not left > load > 0:
             return step
-    return solve_with(flow, origin.floored(None), np.ones_like(c), lagged, rough=True)
+    points = (origin := origin.floored(None)).points
+    step = solve_with(flow, origin, np.ones_like(c), lagged, rough=True)
+    reached = points.spread(points.means(np.sqrt(step.strain.q_along(1))) ** 2)
+    is_too_stiff = np.any(points.means(points.law.mu(reached)) < points.means(step.m0))
+    return solve_with(flow, origin, reached, lagged, rough=True) if is_too_stiff else step
 
 
 def solve_with(
