@@ -22,6 +22,7 @@ NEAR = 5
 """If Newton's method needs no more steps than this, the guess has chosen its branch."""
 _ROUND_OFF = 1e-12
 """What the conditioning of these meshes leaves of a value with its offset."""
+_BOUNDS = ((0, 0), (0.25, np.inf))
 _STEPS, _JUMP, _MOST_POLISHES = 10, 1e6, 30
 _TOLERANCES = ("default", "default", "default", "atol", "rtol", "step test")
 _AUXFLOW = {"snes_type": "python", "snes_python_type": "petsc_auxflow.AuxFlow"}
@@ -109,8 +110,7 @@ def solve(form: Form, solver: Any) -> bool:
     """Solve from the present state, and tell whether that converged."""
     bounds = None
     if form.kind.has_bounds:
-        ends = ((0, 0), (0.25, np.inf))
-        bounds = [form.write(fd.Function(form.space), end) for end in ends]
+        bounds = [form.write(fd.Function(form.space), end) for end in _BOUNDS]
         for part in bounds[1].subfunctions:
             part.dat.data[:] = np.minimum(part.dat.data_ro, PETSc.INFINITY)
     with contextlib.suppress(fd.ConvergenceError), contextlib.redirect_stderr(io.StringIO()):
@@ -133,6 +133,8 @@ def _polished(loop: Loop, old: Any, found: Any) -> Any:
     """Return the solution near an answer, by Newton's steps in plain units, or NaN if none is."""
     form = form_for(loop.kind)
     form.assign(_PLAIN)
+    for end in np.array(_BOUNDS)[..., None] if loop.kind.has_bounds else ():
+        found = np.where(abs(found - end) < _ROUND_OFF, end, found)  # an offset's round-off
     form.write(form.old, old), form.write(form.z, found)
     _polisher(loop.kind).snes.getKSP().getPC().reset()  # MUMPS would keep other data's pivoting
     for _ in range(_MOST_POLISHES):
