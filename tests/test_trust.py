@@ -163,6 +163,12 @@ def test_loops_whose_first_steps_would_slide_to_another_root(seed, number):
     assert loop.kind.physics == "roots" and not any(step.fault for step in loops.steps_of(loop))
 
 
+def test_load_that_returns_does_not_lead_back_to_the_branch_that_it_had():
+    steps = [*loops.steps_of(loops.draw(2029, 351))]
+    assert steps[0].ours.solution[0].max() > 0.1 > abs(steps[2].ours.solution[0]).max()
+    assert not any(step.fault for step in steps)
+
+
 def test_stagnant_backtracking_does_not_pass_a_test_of_the_steps_size():
     """Newton's method ends at a minimum of the residual that is no root."""
     steps = [*loops.steps_of(loops.draw(2027, 423))]

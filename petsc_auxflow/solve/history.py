@@ -11,6 +11,7 @@ from ..core.state import Evidence, Floors, Iterate
 from ..methods.floor import has_plug
 from ..methods.flow import Flow
 from ..methods.outset import Outset
+from ..methods.secant.contraction import may_leave_branch
 from ..options import Settings
 from ..petsc import members
 from ..petsc.limits import SNES_ATOL, SNES_RTOL
@@ -52,7 +53,9 @@ def extended(flow: Flow, outset: Outset, last: Iterate) -> History:
     if last.x is guess.x and history.f is not None:
         return history._replace(kept=kept)
     floor = last.floor if last.floor is not None and has_plug(last, np.sqrt(last.floor)) else None
-    if history.x is not None and floor is None:
+    if history.x is not None and may_leave_branch(flow, guess, last):
+        solves = History().solves  # or an earlier load would lead back to its earlier branch
+    elif history.x is not None and floor is None:
         solves = solves.extended(last.x - guess.x, guess.f - last.f, flow.ranks)
     # After a looser solve, another would still gain digits, as it does with Newton's method.
     tolerances, reason = snes.getTolerances()[:3], snes.getConvergedReason()
