@@ -90,9 +90,10 @@ def test_elastoplastic_torsion_converges_at_the_elements_order(p):
 
 @pytest.mark.parametrize(("p", "most"), [(1.5, 22), (4, 22), (20, 35)])
 def test_matrices_do_not_grow_with_the_mesh(p, most):
+    """On the flat bound, p = 1.5 gives a tiny error a large residual. So that alone must decide."""
     counts = []
     for n in (24, 96):
-        solver = solved_within(*(problem := obstacle(n, p)))
+        solver = solved_within(*(problem := obstacle(n, p)), {"snes_stol": 0})
         assert_complementary(solver, *problem, share=1e-5)
         counts.append(plugin(solver).matrices)
     assert counts[1] <= min(most, counts[0] + 6)

@@ -63,7 +63,8 @@ def solve(tmp_path_factory):
 def test_newtons_answer_in_fewer_steps(solve, options, ranks):
     ours = solve(f"{options} -eps 1e-3", ranks=ranks)
     newtons = solve(f"{options} -eps 1e-3", ours=False, ranks=ranks)
-    assert ours["reason"] > 0 < newtons["reason"] and "has a viscosity" in ours["view"]
+    assert "has a viscosity" in ours["view"], ours["view"]
+    assert ours["reason"] > 0 < newtons["reason"]
     assert ours["norm"] == pytest.approx(newtons["norm"], rel=1e-6)
     assert ours["steps"] < newtons["steps"] and ours["intact"] == newtons["intact"]
     assert ours["iterations"] > 0 or "bddc" in options
