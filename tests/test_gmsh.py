@@ -41,6 +41,7 @@ WAYS = {
     "newest": (ARCH, 0),
     "newest binary": (ARCH + BINARY, 0),
     "4.1": (ARCH + "Mesh.MshFileVersion = 4.1;", 0),
+    "4.1 binary": (ARCH + BINARY + "Mesh.MshFileVersion = 4.1;", 0),
     "4.0": (ARCH + "Mesh.MshFileVersion = 4.0;", 0),
     "2.2": (ARCH + OLD, 0),
     "2.2 binary, second order": (ARCH + OLD + BINARY + ORDER, 0),
